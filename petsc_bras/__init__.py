@@ -1,0 +1,19 @@
+"""BRAS approximate mass inverses for PETSc. Importing the package registers its PC and KSP types."""
+
+from .native import plugin as _plugin  # first: it starts PETSc with the command line
+
+# isort: split
+from .algebra.assembly import inverse_matrix
+from .errors import BrasError
+from .frontends import attached as _attached
+from .frontends import firedrake_forms as _firedrake_forms
+from .frontends.arrays import elements_from_arrays
+from .frontends.attached import attach
+from .frontends.firedrake_forms import elements_from_form
+from .solvers.source import FINDERS as _FINDERS
+
+__version__ = "1.0.0"
+__all__ = ["BrasError", "attach", "elements_from_arrays", "elements_from_form", "inverse_matrix"]
+
+_FINDERS[:] = [_attached.find, _firedrake_forms.find]
+_plugin.register()

@@ -1,0 +1,1 @@
+"""Layer 5: the mathematics, on arrays and PETSc matrices."""

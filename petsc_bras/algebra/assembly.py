@@ -1,0 +1,82 @@
+"""X as a distributed AIJ matrix."""
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..elements import Elements
+from ..errors import together
+from ..native import plugin
+from ..native.kernels import Array, kernels
+from .batches import Layout
+from .chunk import Chunk
+from .matrices import from_rows
+from .numbering import FreeNumbering
+from .weights import Weighting
+
+
+def cell_rows(elements: Elements, numbering: FreeNumbering) -> list[Array]:
+    """For each group, the global rows of its cells' DOFs, with -1 where they are constrained."""
+    rows = np.append(numbering.global_indices(), -1)[numbering.local]
+    return [rows[group.dofs] for group in elements.groups]
+
+
+def _allocate(elements: Elements, numbering: FreeNumbering) -> PETSc.Mat:
+    """A zero matrix with exactly the pattern of C^T C, where C is the incidence of cells and DOFs."""
+    blocks = [*cell_rows(elements, numbering), numbering.start + numbering.fixed[:, None]]
+    columns = np.concatenate([block[block >= 0] for block in blocks])
+    starts = np.cumsum(np.concatenate([[0], *((block >= 0).sum(axis=1) for block in blocks)]))
+    local = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), (len(starts) - 1, numbering.global_size))
+    incidence = from_rows(local, numbering.size, numbering.comm)
+    product = incidence.transposeMatMult(incidence)
+    matrix = product.duplicate()
+    lgmap = PETSc.LGMap().create(numbering.global_indices(), comm=numbering.comm)
+    matrix.setLGMap(lgmap, lgmap)
+    for finished in (incidence, product, lgmap):
+        finished.destroy()
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+    return matrix
+
+
+class AssembledInverse:
+    """Owns `matrix`, whose pattern is made once and whose values `fill` renews. Collective."""
+
+    def __init__(self, elements: Elements, numbering: FreeNumbering) -> None:
+        self._elements, self._numbering = elements, numbering
+        self._layout = Layout(elements, numbering, condense=False, merge=True)
+        self.matrix = _allocate(elements, numbering)
+
+    def fill(self, weights: str, fixed_diagonal: Array | float) -> None:
+        """`fixed_diagonal` is the operator's own diagonal on the constrained rows."""
+        numbering, matrix = self._numbering, self.matrix
+        weighting = Weighting(self._elements, numbering, weights)
+        total = numbering.zeros()
+        matrix.zeroEntries()
+        with together(numbering.comm):
+            for batches in self._layout.classes:
+                for span in batches.chunks():
+                    chunk = Chunk(weighting.elements, batches, span)
+                    weight = weighting.of(chunk)
+                    kernels.accumulate(chunk.index, weight, total)
+                    blocks = kernels.gram(chunk.invert(weight), batches.n)
+                    plugin.call("PetscBrasInsert", matrix, len(blocks), batches.n, kernels.lanes, chunk.index, blocks)
+        matrix.assemble()
+        vector = matrix.createVecLeft()
+        vector.array[:] = weighting.scale(numbering, total)[: numbering.size]
+        matrix.diagonalScale(vector, vector)
+        vector.zeroEntries()
+        vector.array[numbering.fixed] = 1 / fixed_diagonal
+        matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+        vector.destroy()
+        matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+
+
+def inverse_matrix(elements: Elements, *, weights: str = "diagonal") -> PETSc.Mat:
+    """The BRAS approximation X of the inverse, as a new AIJ matrix with 1 on constrained rows. Collective."""
+    elements.prepare()
+    assembled = AssembledInverse(elements, FreeNumbering(elements))
+    assembled.fill(weights, 1.0)
+    return assembled.matrix

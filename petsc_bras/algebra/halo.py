@@ -1,0 +1,85 @@
+"""Apply cell-wise operators across ranks, with the halo exchange hidden behind the other cells."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..native.kernels import Array, Part
+from ..native.plugin import INDEX, SCALAR
+from .batches import Layout
+
+_UNIT = {"f": MPI.FLOAT, "d": MPI.DOUBLE, "F": MPI.C_FLOAT_COMPLEX, "D": MPI.C_DOUBLE_COMPLEX}[SCALAR.char]
+
+
+class Halo:
+    """Ghosted buffers `x` and `y` for the cells that touch a ghost. Only those cells' DOFs are ever copied."""
+
+    def __init__(self, layout: Layout) -> None:
+        skeleton = layout.skeleton
+        self._forest: PETSc.SF | None = None
+        if skeleton.comm.size == 1:
+            return
+        touched = np.concatenate([[-1], *(batches.index.ravel() for batches in layout.classes if batches.halo)])
+        self._members = np.unique(touched)[1:]
+        rows = skeleton.global_indices()[self._members]
+        owners = np.searchsorted(skeleton.ranges, rows, side="right") - 1
+        remote = np.column_stack([owners, rows - skeleton.ranges[owners]]).astype(INDEX)
+        self._forest = PETSc.SF().create(skeleton.comm)
+        self._forest.setGraph(skeleton.size, self._members.astype(INDEX), remote)
+        self.x, self.y = skeleton.zeros(), skeleton.zeros()
+
+    def fetch(self, x: Array, meanwhile: Callable[[], float] = float) -> float:
+        """Fill the buffer `x` from the owners. Returns what `meanwhile` does."""
+        if self._forest is None:
+            return meanwhile()
+        self._forest.bcastBegin(_UNIT, x, self.x, MPI.REPLACE)
+        result = meanwhile()
+        self._forest.bcastEnd(_UNIT, x, self.x, MPI.REPLACE)
+        return result
+
+    def flush(self, y: Array, meanwhile: Callable[[], float] = float) -> float:
+        """Add the buffer `y` to the owners' entries, and clear it. Returns what `meanwhile` does."""
+        if self._forest is None:
+            return meanwhile()
+        self._forest.reduceBegin(_UNIT, self.y, y, MPI.SUM)
+        result = meanwhile()
+        self._forest.reduceEnd(_UNIT, self.y, y, MPI.SUM)
+        self.y[self._members] = 0
+        return result
+
+    def destroy(self) -> None:
+        if self._forest is not None:
+            self._forest.destroy()
+
+
+class CellOperator:
+    """A sum over cells. `inside` holds the parts that touch only owned DOFs, and `border` the rest."""
+
+    def __init__(self, halo: Halo, event: PETSc.LogEvent) -> None:
+        self._halo, self._event = halo, event
+        self.inside: list[Part] = []
+        self.border: list[Part] = []
+
+    def _border(self) -> float:
+        return sum(part.add(0, part.units, self._halo.x.ctypes.data, self._halo.y.ctypes.data) for part in self.border)
+
+    def add(self, x: Array, y: Array) -> float:
+        """y += A x on owned entries. Returns this rank's share of x^H A x. Collective."""
+        addresses = x.ctypes.data, y.ctypes.data
+        with self._event:
+            energy = self._halo.fetch(x, lambda: sum(p.add(0, p.units // 2, *addresses) for p in self.inside))
+            energy += self._border()
+            return energy + self._halo.flush(y, lambda: sum(p.add(p.units // 2, p.units, *addresses) for p in self.inside))
+
+    def add_columns(self, x: Array, y: Array) -> None:
+        """Y += A X for column-major blocks, reading the inside cells' data once. Collective."""
+        strides = x.strides[1] // x.itemsize, y.strides[1] // y.itemsize
+        with self._event:
+            for part in self.inside:
+                part.add(0, part.units, x.ctypes.data, y.ctypes.data, x.shape[1], *strides)
+            for column in range(x.shape[1]):
+                self._halo.fetch(x[:, column])
+                self._border()
+                self._halo.flush(y[:, column])

@@ -1,0 +1,67 @@
+"""Detect that all element matrices of a class lie in the span of a few, as on affine cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ..elements import Elements
+from ..native.kernels import Array, Format, kernels, triangle
+from ..native.plugin import SCALAR
+from .batches import Batches
+from .chunk import EPSILON, Chunk
+
+#: The spans have dimension 1 for scalar maps, and d (d + 1) / 2 for Piola maps.
+FORMATS = {1: Format.SHARED1, 3: Format.SHARED3, 6: Format.SHARED6}
+SAMPLE_CELLS = 48
+#: The largest root-mean-square error of an entry, relative to the diagonal, that counts as rounding.
+ENTRY_TOLERANCE = 16 * EPSILON
+
+
+@dataclass(frozen=True)
+class SharedBasis:
+    """`matrices` (entries, rank) holds packed triangles, each 1 at its own pivot and 0 at the others'."""
+
+    matrices: Array
+    pivots: Array
+    n: int
+
+    @property
+    def rank(self) -> int:
+        return len(self.pivots)
+
+    def fit(self, packed: Array) -> Array | None:
+        """The cells' coefficients in lanes, or None if some cell is not in the span."""
+        coefficients, misfit = kernels.fit(packed, self.n, self.matrices, self.pivots)
+        return coefficients if misfit.max() <= triangle(self.n) * ENTRY_TOLERANCE**2 else None
+
+    def inverse(self) -> tuple[Array, float]:
+        """For rank 1: the packed inverse of the shared matrix, and its growth (NaN if it is indefinite)."""
+        packed = np.repeat(self.matrices[None], kernels.lanes, axis=2)
+        diagonal = packed[:, [triangle(i + 1) - 1 for i in range(self.n)]].copy()
+        factor, growth = kernels.invert(packed, diagonal, np.ones_like(diagonal))
+        return kernels.gram(factor, self.n)[0, :, 0].copy(), float(growth[0])
+
+
+def detect(elements: Elements, batches: Batches) -> SharedBasis | None:
+    """A basis that fits a sample of the cells and is worth using. Every cell must still pass `fit`."""
+    wanted = SAMPLE_CELLS // kernels.lanes
+    if batches.masked or batches.n < 2 or batches.count <= wanted:
+        return None
+    picks = np.linspace(0, batches.count - 2, wanted).astype(int).tolist()
+    packed = np.concatenate([Chunk(elements, batches, slice(b, b + 1)).packed for b in picks])
+    sample = packed.transpose(1, 0, 2).reshape(triangle(batches.n), -1)
+    sample = sample / np.abs(sample).max(axis=0, initial=np.finfo(SCALAR).tiny)
+    if not np.isfinite(sample).all():
+        return None
+    vectors = scipy.linalg.svd(sample, full_matrices=False)[0]
+    for rank in (rank for rank in FORMATS if 2 * rank <= len(sample)):
+        span = vectors[:, :rank]
+        # A diagonal pivot makes the single coefficient of rank 1 positive.
+        pivots = np.zeros(1, int) if rank == 1 else scipy.linalg.qr(span.T, mode="r", pivoting=True)[1][:rank]
+        if rank == 1 and span[0, 0] == 0:
+            continue
+        basis = SharedBasis(np.ascontiguousarray(span @ np.linalg.inv(span[pivots])), pivots.astype(np.int32), batches.n)
+        if basis.fit(packed) is not None:
+            return basis
+    return None

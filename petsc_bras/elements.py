@@ -1,0 +1,40 @@
+"""Layer 6: the record of a rank's owned cells, which front ends write and the mathematics reads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+from .native.kernels import Array
+
+
+@dataclass(frozen=True, eq=False)
+class CellGroup:
+    """Owned cells that have the same number of DOFs, n."""
+
+    #: (cells, n) indices into `Elements.lgmap`, as int32.
+    dofs: Array
+    #: Given ascending cell numbers, their (cells, n, n) matrices. Called chunk by chunk; must not communicate.
+    matrices: Callable[[Array], Array]
+    #: Names a cell for an error message.
+    name: Callable[[int], str]
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """The element matrices of an operator. Opaque to users, who get one from an `elements_from_*` function."""
+
+    comm: MPI.Intracomm
+    #: The number of the operator's rows that this rank owns.
+    size: int
+    groups: tuple[CellGroup, ...]
+    #: The global row of each local index; negative for a DOF that is not in the operator.
+    lgmap: Array
+    #: Local indices under Dirichlet conditions. It is enough that one rank lists a DOF.
+    constrained: Array
+    #: Brings the inputs of `matrices` up to date, and returns a checksum of them. Collective.
+    prepare: Callable[[], int]
+    #: Where the matrices come from, for -ksp_view.
+    origin: str
+    #: The objects that the record was made from, by which a front end recognises that it is still valid.
+    inputs: tuple[object, ...] = field(default=(), repr=False)

@@ -1,0 +1,26 @@
+"""The package's exception, and the means to raise it on all ranks at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+class BrasError(ValueError):
+    """Input that BRAS cannot work with. It is raised on every rank, and names the cause and the remedy."""
+
+
+@contextmanager
+def together(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on every rank if the body, which must not communicate, raises on any. Collective."""
+    fault = None
+    try:
+        yield
+    except Exception as error:
+        fault = error
+    first = comm.allreduce(comm.size if fault is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    ours = isinstance(fault, BrasError)
+    message = comm.bcast(str(fault) if ours else f"{type(fault).__name__} on rank {first}: {fault}", root=first)
+    raise BrasError(message) from (None if ours else fault)

@@ -1,0 +1,86 @@
+/* The data layout that all kernels share.
+
+   Cells are processed in batches of LANES, one cell to a SIMD lane. An array of shape
+   (batches, entries, LANES) is read here as one `vec` per entry. A triangle is stored by rows:
+   entry (i, j), j <= i, is at TRI(i) + j. The file is compiled once per instruction set. */
+#pragma once
+#include <math.h>
+#include <petscsystypes.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef PetscScalar scalar;
+typedef int64_t     count;
+
+#if defined(PETSC_USE_COMPLEX) /* compilers have no vectors of complex numbers */
+  #define LANES 1
+typedef scalar         vec;
+typedef float _Complex single;
+typedef single         single_vec;
+  #define LANE(v, l) (v)
+  #define CONJ(v)    (~(v))
+  #define REAL(v)    (__real__(v))
+  #define WIDEN(v)   ((vec)(v))
+  #define NARROW(v)  ((single)(v))
+#else
+  #if defined(__AVX512F__)
+    #define LANES 8
+  #elif defined(__AVX2__)
+    #define LANES 4
+  #else
+    #define LANES 2
+  #endif
+typedef float  single;
+typedef scalar vec __attribute__((vector_size(LANES * sizeof(scalar)), aligned(sizeof(scalar)), may_alias));
+typedef single single_vec __attribute__((vector_size(LANES * sizeof(single)), aligned(sizeof(single)), may_alias));
+  #define LANE(v, l) (v)[l]
+  #define CONJ(v)    (v)
+  #define REAL(v)    (v)
+  #define NARROW(v)  __builtin_convertvector(v, single_vec)
+  /* GCC turns its own conversion builtin into two half-width instructions and a shuffle. */
+  #if LANES == 8 && defined(PETSC_USE_REAL_DOUBLE)
+    #include <immintrin.h>
+    #define WIDEN(v) ((vec)_mm512_cvtps_pd((__m256)(v)))
+  #elif LANES == 4 && defined(PETSC_USE_REAL_DOUBLE)
+    #include <immintrin.h>
+    #define WIDEN(v) ((vec)_mm256_cvtps_pd((__m128)(v)))
+  #else
+    #define WIDEN(v) __builtin_convertvector(v, vec)
+  #endif
+#endif
+
+#define INLINE      static inline __attribute__((always_inline))
+#define UNROLL      _Pragma("GCC unroll 16")
+#define EACH_LANE   UNROLL for (int l = 0; l < LANES; l++)
+#define TRI(i)      ((count)(i) * ((i) + 1) / 2)
+#define ZERO        ((vec){0})
+#define SPLAT(s)    ((s) - ZERO)
+#define ABS2(v)     REAL(CONJ(v) * (v))
+
+INLINE vec gather(const scalar *x, const int32_t *index)
+{
+  vec v = ZERO;
+  EACH_LANE LANE(v, l) = x[index[l]];
+  return v;
+}
+
+/* One lane at a time, as neighbouring cells share DOFs. */
+INLINE void scatter_add(scalar *y, const int32_t *index, const vec *v)
+{
+  EACH_LANE y[index[l]] += ((const scalar *)v)[l];
+}
+
+INLINE double lane_sum(vec v)
+{
+  double sum = 0;
+  EACH_LANE sum += REAL(LANE(v, l));
+  return sum;
+}
+
+/* NaN for a negative argument, which is how indefiniteness reaches the caller. */
+INLINE vec inverse_sqrt(vec v)
+{
+  vec root = ZERO;
+  for (int l = 0; l < LANES; l++) LANE(root, l) = sqrt(REAL(LANE(v, l)));
+  return 1 / root;
+}

@@ -1,0 +1,193 @@
+/* Registers the types with PETSc, as PCPYTHON and KSPPYTHON under other names, and gives their Python
+   contexts the few PETSc calls that petsc4py lacks. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <petsc/private/kspimpl.h>
+#include <petsc/private/pcimpl.h>
+
+static const char *const pc_types[][2] = {
+  {"bras",       "petsc_bras.solvers.pc_bras.BrasPC"      },
+};
+
+static PetscErrorCode (*PythonPCOptions)(PC, PetscOptionItems);
+static PetscErrorCode (*PythonKSPOptions)(KSP, PetscOptionItems);
+static PetscErrorCode (*PythonKSPSolution)(KSP, Vec, Vec *);
+static PetscOptionItems current_options;
+
+/* In a C program, start the Python of the environment that holds this library, or else the one that built it. */
+static PetscErrorCode StartPython(void)
+{
+  char      python[PETSC_MAX_PATH_LEN] = "", *site;
+  PetscBool found;
+  Dl_info   self;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsHasName(NULL, NULL, "-python", &found));
+  if (!found && dladdr((void *)pc_types, &self)) {
+    PetscCall(PetscStrncpy(python, self.dli_fname, sizeof(python)));
+    if ((site = strstr(python, "/site-packages/petsc_bras/"))) {
+      *site = 0;
+      PetscCall(PetscStrlcat(python, "/../../bin/python", sizeof(python)));
+      PetscCall(PetscTestFile(python, 'x', &found));
+    }
+    if (!found) PetscCall(PetscStrncpy(python, PETSCBRAS_PYTHON, sizeof(python)));
+  }
+  PetscCall(PetscPythonInitialize(python, NULL));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode FindPythonCreator(PetscFunctionList *list, PetscErrorCodeFn **create)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscFunctionListFind(*list, "python", create));
+  if (!*create) PetscCall(StartPython());
+  PetscCall(PetscFunctionListFind(*list, "python", create));
+  PetscCheck(*create, PETSC_COMM_SELF, PETSC_ERR_LIB, "petsc-bras: petsc4py is built against another PETSc than this program; run `petsc-bras doctor`");
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The Python types get a muted copy of the options object, so that they neither list nor obey
+   -pc_python_type. The context reaches the real one through PetscBrasOption(). */
+#define SET_FROM_OPTIONS(Type) \
+  static PetscErrorCode SetFromOptions##Type(Type object, PetscOptionItems options) \
+  { \
+    struct _n_PetscOptionItems muted = *options; \
+    PetscOptionItems           outer = current_options; \
+    PetscErrorCode             error; \
+\
+    muted.prefix    = (char *)"petscbras_muted_"; \
+    muted.printhelp = PETSC_FALSE; \
+    current_options = options; \
+    error           = Python##Type##Options(object, &muted); \
+    current_options = outer; \
+    return error; \
+  }
+SET_FROM_OPTIONS(PC)
+SET_FROM_OPTIONS(KSP)
+
+static PetscErrorCode CreatePC(PC pc)
+{
+  PetscErrorCodeFn *create;
+
+  PetscFunctionBegin;
+  PetscCall(FindPythonCreator(&PCList, &create));
+  PetscCall(((PetscErrorCode (*)(PC))create)(pc));
+  PythonPCOptions         = pc->ops->setfromoptions;
+  pc->ops->setfromoptions = SetFromOptionsPC;
+  /* PETSc takes an operation that exists as supported. */
+  pc->ops->presolve = pc->ops->postsolve = NULL;
+  pc->ops->applysymmetricleft = pc->ops->applysymmetricright = NULL;
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++)
+    if (!strcmp(((PetscObject)pc)->type_name, pc_types[i][0])) PetscCall(PCPythonSetType(pc, pc_types[i][1]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* petsc4py cannot serve a caller that gives no vector to build the solution in. */
+static PetscErrorCode BuildSolution(KSP ksp, Vec v, Vec *solution)
+{
+  PetscFunctionBegin;
+  if (!v) {
+    if (!ksp->nwork) PetscCall(KSPSetWorkVecs(ksp, 1));
+    v = ksp->work[0];
+  }
+  PetscCall(PythonKSPSolution(ksp, v, solution));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode CreateKSP(KSP ksp)
+{
+  PetscErrorCodeFn *create;
+
+  PetscFunctionBegin;
+  PetscCall(FindPythonCreator(&KSPList, &create));
+  PetscCall(((PetscErrorCode (*)(KSP))create)(ksp));
+  PythonKSPOptions         = ksp->ops->setfromoptions;
+  PythonKSPSolution        = ksp->ops->buildsolution;
+  ksp->ops->setfromoptions = SetFromOptionsKSP;
+  ksp->ops->buildsolution  = BuildSolution;
+  ksp->setupnewmatrix      = PETSC_TRUE;
+  PetscCall(PetscMemzero(ksp->normsupporttable, sizeof(ksp->normsupporttable)));
+  PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_UNPRECONDITIONED, PC_LEFT, 3));
+  PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_NONE, PC_LEFT, 1));
+  PetscCall(KSPPythonSetType(ksp, "petsc_bras.solvers.ksp_bras.BrasKSP"));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* PETSc calls this for -dll_append, and the package when it is imported. */
+PetscErrorCode PetscDLLibraryRegister_petscbras(void)
+{
+  PetscFunctionBegin;
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++) PetscCall(PCRegister(pc_types[i][0], CreatePC));
+  PetscCall(KSPRegister("bras", CreateKSP));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Lists an option under -help, and replaces `value` if it is set. Valid inside setFromOptions() only. */
+PetscErrorCode PetscBrasOption(const char name[], const char help[], char value[], size_t size)
+{
+  PetscOptionItems PetscOptionsObject = current_options;
+  char             given[256];
+  PetscBool        set;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsString(name, help, "petsc-bras", value, given, sizeof(given), &set));
+  if (set) PetscCall(PetscStrncpy(value, given, size));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Starts a PETSc traceback with this message: all that a C program, or the text of a PETSc.Error, will show. */
+PetscErrorCode PetscBrasReport(PetscObject object, const char message[])
+{
+  (void)PetscError(PetscObjectComm(object), 0, object->class_name, "petsc-bras", PETSC_ERR_USER, PETSC_ERROR_INITIAL, "%s", message);
+  return PETSC_SUCCESS;
+}
+
+/* Makes the next PCSetUp() or KSPSetUp() run, although the operator has not changed. */
+PetscErrorCode PetscBrasOutdate(PetscObject object)
+{
+  if (object->classid == PC_CLASSID) ((PC)object)->setupcalled = PETSC_FALSE;
+  else ((KSP)object)->setupstage = PetscMin(((KSP)object)->setupstage, KSP_SETUP_NEWMATRIX);
+  return PETSC_SUCCESS;
+}
+
+/* Records an iteration, then runs the monitors and the convergence test. */
+PetscErrorCode PetscBrasIteration(KSP ksp, int iteration, double norm, int *reason)
+{
+  PetscFunctionBegin;
+  ksp->its   = iteration;
+  ksp->rnorm = norm;
+  PetscCall(KSPLogResidualHistory(ksp, norm));
+  PetscCall(KSPMonitor(ksp, iteration, norm));
+  PetscCall((*ksp->converged)(ksp, iteration, norm, &ksp->reason, ksp->cnvP));
+  if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = KSP_DIVERGED_ITS;
+  *reason = ksp->reason;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* A sum over ranks that PETSc's log counts. */
+PetscErrorCode PetscBrasSum(PetscObject object, double *value)
+{
+  PetscFunctionBegin;
+  PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, value, 1, MPI_DOUBLE, MPI_SUM, PetscObjectComm(object)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Adds Hermitian blocks, in the layout of lanes.h, through the local-to-global map; negative indices are skipped. */
+PetscErrorCode PetscBrasInsert(Mat A, int64_t batches, int64_t n, int64_t lanes, const int32_t *index, const PetscScalar *packed)
+{
+  PetscScalar *block;
+  PetscInt    *dofs;
+
+  PetscFunctionBegin;
+  PetscCall(PetscMalloc2(n * n, &block, n, &dofs));
+  for (int64_t b = 0; b < batches; b++, index += n * lanes, packed += n * (n + 1) / 2 * lanes)
+    for (int64_t l = 0; l < lanes; l++) {
+      for (int64_t i = 0, e = l; i < n; i++) {
+        dofs[i] = index[i * lanes + l];
+        for (int64_t j = 0; j <= i; j++, e += lanes) block[j * n + i] = PetscConj(packed[e]), block[i * n + j] = packed[e];
+      }
+      PetscCall(MatSetValuesLocal(A, n, dofs, n, dofs, block, ADD_VALUES));
+    }
+  PetscCall(PetscFree2(block, dofs));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

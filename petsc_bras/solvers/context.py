@@ -1,0 +1,77 @@
+"""What the Python contexts of all types have in common. Methods with PETSc's names are called by petsc4py."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, TypeVar, cast
+
+from petsc4py import PETSc
+
+from ..errors import BrasError
+from ..native import plugin
+from .options import Option
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+SETUP_EVENT = PETSc.Log.Event("BRASSetUp")
+
+
+def reported(method: Method) -> Method:
+    """Put a BrasError's message in PETSc's traceback too. petsc4py shows that, and keeps the original as the cause."""
+
+    @functools.wraps(method)
+    def wrapper(self: "Context", owner: PETSc.Object, *arguments: Any) -> Any:
+        try:
+            return method(self, owner, *arguments)
+        except BrasError as error:
+            plugin.call("PetscBrasReport", owner, str(error))
+            raise
+
+    return cast(Method, wrapper)
+
+
+class Context:
+    """Settings live as long as the object; `reset` drops everything else. A context never keeps its owner."""
+
+    OPTIONS: ClassVar[tuple[Option, ...]] = ()
+
+    def __init__(self) -> None:
+        self.settings: dict[Option, Any] = {option: option.default for option in self.OPTIONS}
+
+    @reported
+    def setFromOptions(self, owner: PETSc.Object) -> None:
+        prefix = owner.getOptionsPrefix() or ""
+        settings = {option: option.read(prefix, value) for option, value in self.settings.items()}
+        if settings != self.settings:
+            self.settings = settings
+            self.reset(owner)
+            plugin.call("PetscBrasOutdate", owner)
+
+    def reset(self, owner: PETSc.Object) -> None:
+        raise NotImplementedError
+
+    def destroy(self, owner: PETSc.Object) -> None:
+        self.reset(owner)
+
+    def describe(self) -> Iterable[str]:
+        """The lines of -ksp_view. Collective."""
+        raise NotImplementedError
+
+    def inner(self) -> PETSc.PC | None:
+        """The inner solver, if there is one."""
+        return None
+
+    def view(self, owner: PETSc.Object, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        viewer.pushASCIITab()
+        for line in self.describe():
+            viewer.printfASCII(line + "\n")
+        if (inner := self.inner()) is not None:
+            inner.view(viewer)
+        viewer.popASCIITab()
+
+
+def destroy(*objects: Any) -> None:
+    """Destroy those that exist, in order, so that all ranks do so together."""
+    for item in objects:
+        if item is not None:
+            item.destroy()
