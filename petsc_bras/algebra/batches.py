@@ -106,7 +106,7 @@ class Layout:
             keep[numbering.local[group.dofs[:, interior]]] = False
         if numbering.comm.allreduce(not keep[: numbering.size].all()):
             keep[numbering.fixed] = False
-            self.kept = np.flatnonzero(keep[: numbering.size])
+            self.kept = np.flatnonzero(keep[: numbering.size]).astype(np.int32)
             self.skeleton = numbering.restricted(self.kept)
 
 

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from ..elements import Elements
 from ..errors import together
-from ..native.kernels import Array, Part, kernels
+from ..native.kernels import Array, kernels
+from ..native.parts import Part
 from .batches import Layout
 from .halo import CellOperator, Halo
 from .numbering import FreeNumbering
@@ -74,22 +75,25 @@ class CellSystem:
             batches = storage.batches
             if batches.m:
                 skeleton = getattr(self._halo, border) if batches.halo else inside
-                data = storage.arrays["columns"], batches.inner, storage.index
+                data = storage.columns, batches.inner, storage.index
                 kernels.call(name, batches.count, batches.m, batches.n, *data, b, skeleton, *more)
 
     def condense(self, b: Array, r: Array) -> None:
         """r = the skeleton's right-hand side for b. Like y below, r must have at least one entry."""
-        r[: self.size] = b[self.layout.kept]
-        if self.layout.skeleton is not self.layout.numbering:
+        if not isinstance(self.layout.kept, slice):
+            b.take(self.layout.kept, out=r[: self.size], mode="clip")
             self._substitute("condense", b, r, "y")
             self._halo.flush(r)
         else:
+            r[: self.size] = b
             r[self.layout.numbering.fixed] = 0
 
     def recover(self, b: Array, y: Array, x: Array) -> None:
         """x += the solution for b whose part on the skeleton is y."""
-        x[self.layout.kept] += y[: self.size]
-        if self.layout.skeleton is not self.layout.numbering:
+        if isinstance(self.layout.kept, slice):
+            x += y[: self.size]
+        else:
+            kernels.accumulate(self.layout.kept, y, x)
             self._halo.fetch(y)
             self._substitute("recover", b, y, "x", x)
 

@@ -6,7 +6,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..native.kernels import Array, Part
+from ..native.kernels import Array
+from ..native.parts import Part
 from ..native.plugin import INDEX, SCALAR
 from .batches import Layout
 

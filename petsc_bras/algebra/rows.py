@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..native.kernels import Array, Part, aligned, kernels
+from ..native.kernels import Array, aligned, kernels
+from ..native.parts import Rows
 from .batches import Batches
 
 #: A cell entry's place in its row is kept in one byte.
@@ -36,5 +37,5 @@ class RowPattern:
         padded = np.pad(scale[: self._size], (0, -self._size % kernels.lanes))
         kernels.call("rows_scale", len(self._start) - 1, self._start, self._columns, padded, values)
 
-    def part(self, values: Array) -> Part:
-        return kernels.rows(self._size, self._start, self._columns, values)
+    def part(self, values: Array) -> Rows:
+        return Rows(self._size, self._start, self._columns, values)

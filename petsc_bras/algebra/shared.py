@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from ..elements import Elements
-from ..native.kernels import Array, Format, kernels, triangle
+from ..native.kernels import Array, kernels, triangle
+from ..native.parts import Format
 from ..native.plugin import SCALAR
 from .batches import Batches
 from .chunk import EPSILON, Chunk
@@ -40,7 +41,7 @@ class SharedBasis:
         packed = np.repeat(self.matrices[None], kernels.lanes, axis=2)
         diagonal = packed[:, [triangle(i + 1) - 1 for i in range(self.n)]].copy()
         factor, growth = kernels.invert(packed, diagonal, np.ones_like(diagonal))
-        return kernels.gram(factor, self.n)[0, :, 0].copy(), float(growth[0])
+        return kernels.gram(factor, self.n)[0, :, :1].copy(), float(growth[0])
 
 
 def detect(elements: Elements, batches: Batches) -> SharedBasis | None:

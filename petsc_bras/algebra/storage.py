@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..elements import Elements
-from ..native.kernels import SINGLE, Array, Format, Part, aligned, kernels
+from ..native.kernels import SINGLE, Array, aligned, kernels, triangle
+from ..native.parts import Blocks, Format, Part
 from ..native.plugin import SCALAR
 from .batches import Batches, Layout
 from .chunk import Chunk
@@ -35,17 +36,23 @@ class Storage:
         pattern = RowPattern(batches, layout.skeleton.size) if rows and not batches.halo else None
         self._rows = pattern if pattern is not None and pattern.fits else None
         self.index = batches.index if self._rows else batches.safe_index()
-        self.arrays: dict[str, Array] = {}
+        #: The interior DOFs' columns of the Cholesky factors.
+        self.columns = aligned((batches.count, triangle(batches.m) + batches.m * batches.n, kernels.lanes))
+        self._blocks: dict[str, Blocks] = {}
+        self._sums: dict[str, Array] = {}
         self._basis: SharedBasis | None = None
         self._shared_inverse: Array | None = None
         self._single = True
         self.growth = 1.0
 
-    def _store(self, name: str, span: slice, values: Array, dtype: DTypeLike = SCALAR) -> None:
-        shape, old = (self.batches.count, *values.shape[1:]), self.arrays.get(name)
-        if old is None or old.shape != shape or old.dtype != dtype:
-            self.arrays[name] = aligned(shape, dtype)
-        self.arrays[name][span] = values
+    def _prepare(self, name: str, form: Format, dtype: DTypeLike, shared: Array | None) -> None:
+        if self._rows:
+            self._sums[name] = self._rows.zeros()
+        elif name in self._blocks and self._blocks[name].key == (form, dtype):
+            self._blocks[name].share(shared)
+        else:
+            self._blocks.pop(name, None)
+            self._blocks[name] = Blocks(form, dtype, self.index, shared)
 
     def fill(self, elements: Elements, weighting: Weighting | None, *, mass: bool) -> Sums:
         """Store M if `mass`, and D X D given a weighting. Not collective."""
@@ -64,9 +71,12 @@ class Storage:
         self._shared_inverse, self.growth = None, 1.0
         if basis is not None and basis.rank == 1:
             self._shared_inverse, self.growth = basis.inverse()
-        if self._rows:
-            for name in ["mass"] * mass + ["inverse"] * (weighting is not None):
-                self.arrays[name] = self._rows.zeros()
+        if mass:
+            self._prepare("mass", FORMATS[basis.rank] if basis else Format.PACKED, SCALAR, basis.matrices if basis else None)
+        if weighting is not None:
+            factor = Format.FACTOR_SINGLE if self._single else Format.FACTOR_DOUBLE
+            form = factor if self._shared_inverse is None else Format.SCALED
+            self._prepare("inverse", form, SINGLE if self._single else SCALAR, self._shared_inverse)
         for span in batches.chunks():
             chunk = Chunk(elements, batches, span)
             coefficients = basis.fit(chunk.packed) if basis is not None else None
@@ -88,42 +98,35 @@ class Storage:
         diagonal = chunk.whole_diagonal.real
         in_range = 1 / SINGLE_RANGE < diagonal.min() and diagonal.max() < SINGLE_RANGE
         if self._rows:
-            self._rows.add(chunk.span, kernels.gram(chunk.invert(weight), self.batches.n), self.arrays["inverse"])
+            self._rows.add(chunk.span, kernels.gram(chunk.invert(weight), self.batches.n), self._sums["inverse"])
             self._single &= bool(in_range and chunk.growth <= MILD_GROWTH * self.batches.n)
             return True
         scaled = self._shared_inverse is not None and coefficients is not None
         values = weight / np.sqrt(coefficients) if scaled else chunk.invert(weight)  # type: ignore[arg-type]
         if self._single and not (in_range and chunk.growth <= SINGLE_FACTOR_GROWTH):
             return False
-        self._store("inverse", chunk.span, values, SINGLE if self._single else SCALAR)
+        self._blocks["inverse"].store(chunk.span, values)
         return True
 
     def _store_mass(self, chunk: Chunk, coefficients: Array | None, total: Sums) -> None:
         kernels.accumulate(chunk.index, chunk.only_real(chunk.diagonal), total.diagonal)
         if self._rows:
-            self._rows.add(chunk.span, chunk.matrices(), self.arrays["mass"])
+            self._rows.add(chunk.span, chunk.matrices(), self._sums["mass"])
         else:
-            self._store("mass", chunk.span, chunk.matrices() if coefficients is None else self.batches.mute(chunk.span, coefficients))
+            self._blocks["mass"].store(chunk.span, chunk.matrices() if coefficients is None else self.batches.mute(chunk.span, coefficients))
         if self.batches.m:
-            self._store("columns", chunk.span, chunk.columns)
+            self.columns[chunk.span] = chunk.columns
             interior = np.ascontiguousarray(chunk.whole_diagonal[:, : self.batches.m])
             kernels.accumulate(self.batches.inner[chunk.span], interior, total.interior)
 
     def mass_part(self) -> Part:
-        if self._rows:
-            return self._rows.part(self.arrays["mass"])
-        if self._basis is None:
-            return kernels.blocks(Format.PACKED, self.index, self.arrays["mass"])
-        return kernels.blocks(FORMATS[self._basis.rank], self.index, self.arrays["mass"], self._basis.matrices)
+        return self._rows.part(self._sums.pop("mass")) if self._rows else self._blocks["mass"]
 
     def inverse_part(self, scale: Array) -> Part:
         """Finish X with `scale`, which is D^-1. To be called once after each `fill`."""
         if self._rows:
-            values = self.arrays.pop("inverse")
+            values = self._sums.pop("inverse")
             self._rows.scale(values, scale)
             return self._rows.part(values.astype(SINGLE) if self._single else values)
-        values = self.arrays["inverse"]
-        kernels.scale_columns(values, self.index, scale)
-        if self._shared_inverse is not None:
-            return kernels.blocks(Format.SCALED, self.index, values, self._shared_inverse)
-        return kernels.blocks(Format.FACTOR_SINGLE if self._single else Format.FACTOR_DOUBLE, self.index, values)
+        self._blocks["inverse"].scale(scale)
+        return self._blocks["inverse"]

@@ -15,15 +15,14 @@ def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
     """
     if not isinstance(elements, Elements) or not isinstance(target, PETSc.Mat | PETSc.IS):
         raise BrasError("attach() takes a PETSc Mat or IS, and the result of elements_from_form or elements_from_arrays.")
-    holder: PETSc.Object | None = target
-    if isinstance(target, PETSc.IS):
-        # The near-null space is the one thing that fieldsplit passes from an IS to its block. Constants are PETSc's default.
-        holder = target.query("nearnullspace") or PETSc.NullSpace().create(constant=True, comm=target.comm)
-        target.compose("nearnullspace", holder)
-    assert holder is not None
-    holder.setAttr(_KEY, elements)
+    # A composed object carries the record, since MatCopy and MatAXPY can drop a Mat's own Python attributes. From an
+    # IS, fieldsplit passes on nothing but the near-null space; the constants are PETSc's default for that anyway.
+    name = "nearnullspace" if isinstance(target, PETSc.IS) else _KEY
+    carrier = target.query(name) or PETSc.NullSpace().create(constant=True, comm=target.comm)
+    carrier.setAttr(_KEY, elements)
+    target.compose(name, carrier)
 
 
 def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements | None:
-    holders = (matrix, matrix.getNearNullSpace())
-    return next(filter(None, (holder.getAttr(_KEY) for holder in holders if holder)), None)
+    carriers = (matrix.query(_KEY), matrix.getNearNullSpace())
+    return next(filter(None, (carrier.getAttr(_KEY) for carrier in carriers if carrier)), None)

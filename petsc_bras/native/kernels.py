@@ -1,7 +1,6 @@
 """Bindings of the hot loops. Arrays "in lanes" have shape (batches, entries, lanes): see src/lanes.h."""
 
 import ctypes
-import enum
 import math
 import os
 from typing import Any
@@ -18,18 +17,6 @@ CACHE_LINE = 64
 _COUNT, _POINTER, _REAL = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
 
 
-class Format(enum.IntEnum):
-    """How the block A_K of a cell is stored. The values are those of src/apply.c."""
-
-    PACKED = 0  # its lower triangle
-    SHARED1 = 1  # the coefficients of 1, 3 or 6 matrices that all cells share
-    SHARED3 = 2
-    SHARED6 = 3
-    SCALED = 4  # s in single precision, for diag(s) B diag(s) with one shared B
-    FACTOR_SINGLE = 5  # a triangular L, for L^H L
-    FACTOR_DOUBLE = 6
-
-
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = SCALAR, *, zero: bool = False) -> Array:
     """An array that starts on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -42,23 +29,10 @@ def triangle(n: int) -> int:
     return n * (n + 1) // 2
 
 
-def _address(array: Array | None) -> int | None:
+def address(array: Array | None) -> int | None:
     if array is not None and not array.flags.c_contiguous:
         raise ValueError("the kernels need contiguous arrays")
     return None if array is None else array.ctypes.data
-
-
-class Part:
-    """Some cells' share of an operator, ready for the apply kernel: `units` batches, or slices of rows."""
-
-    def __init__(self, name: str, function: Any, units: int, header: tuple[int, int], *arrays: Array | None) -> None:
-        self.name, self.units, self._function, self._arrays = name, units, function, arrays
-        self.nbytes = sum(a.nbytes for a in arrays if a is not None)
-        self._struct = (_COUNT * 5)(*header, *(_address(a) or 0 for a in arrays))
-
-    def add(self, first: int, last: int, x: int, y: int, vectors: int = 1, ldx: int = 0, ldy: int = 0) -> float:
-        """y += A x on units [first, last), for x and y given by address. Returns their share of x^H A x."""
-        return self._function(self._struct, first, last, x, y, vectors, ldx, ldy)
 
 
 class Kernels:
@@ -66,7 +40,7 @@ class Kernels:
 
     def __init__(self, instruction_set: str) -> None:
         self.instruction_set = instruction_set
-        self._c = c = ctypes.CDLL(str(plugin.FOLDER / build.kernel_file(instruction_set)))
+        self.library = c = ctypes.CDLL(str(plugin.FOLDER / build.kernel_file(instruction_set)))
         self.lanes: int = c.lanes()
         for apply in (c.apply_blocks, c.apply_rows):
             apply.argtypes = [_POINTER, _COUNT, _COUNT, _POINTER, _POINTER, _COUNT, _COUNT, _COUNT]
@@ -74,8 +48,8 @@ class Kernels:
         c.checksum.restype = ctypes.c_uint64
 
     def call(self, name: str, *arguments: int | float | Array | None) -> Any:
-        return getattr(self._c, name)(*[
-            _COUNT(a) if isinstance(a, int) else _REAL(a) if isinstance(a, float) else _POINTER(_address(a))
+        return getattr(self.library, name)(*[
+            _COUNT(a) if isinstance(a, int) else _REAL(a) if isinstance(a, float) else _POINTER(address(a))
             for a in arguments
         ])  # fmt: skip
 
@@ -112,24 +86,11 @@ class Kernels:
         self.call("fit", len(packed), n, len(pivots), packed, shared, pivots, coefficients, misfit)
         return coefficients, misfit.real.ravel()
 
-    def scale_columns(self, data: Array, index: Array, scale: Array) -> None:
-        batches, n, _ = index.shape
-        self.call("scale_columns", batches, n, data.shape[1] != n, data.dtype != SCALAR, index, scale, data)
-
     def accumulate(self, index: Array, values: Array | None, total: Array) -> None:
         self.call("accumulate", index.size, index, values, total)
 
     def checksum(self, array: Array) -> int:
         return self.call("checksum", array.nbytes // 4, np.ascontiguousarray(array))
-
-    def blocks(self, layout: Format, index: Array, data: Array, shared: Array | None = None) -> Part:
-        name = layout.name.lower().replace("_", " ")
-        return Part(name, self._c.apply_blocks, len(index), (layout, index.shape[1]), index, data, shared)
-
-    def rows(self, size: int, start: Array, columns: Array, values: Array) -> Part:
-        single = values.dtype != SCALAR
-        name = f"rows {'single' if single else 'double'}"
-        return Part(name, self._c.apply_rows, len(start) - 1, (single, size), start, columns, values)
 
 
 def available() -> list[str]:

@@ -1,29 +1,23 @@
-/* y += sum over cells of P_K^T A_K P_K x, for each way of storing A_K. */
+/* y += sum over cells of P_K^T A_K P_K x, for each way of storing A_K.
+
+   A triangle is stored here in the order in which it is read, because only a strictly ascending stream keeps the
+   hardware's prefetcher at full speed: first n % 4 rows, row by row; then panels of four rows, each column by column
+   up to its triangular corner, which is again by rows. panel_order() in native/parts.py writes this order. */
 #include "lanes.h"
 
-/* Keep in step with Format in native/kernels.py. */
+/* Keep in step with Format in native/parts.py. */
 enum { PACKED, SHARED1, SHARED3, SHARED6, SCALED, FACTOR_SINGLE, FACTOR_DOUBLE };
 
 typedef struct {
-  count          format, n;
-  const int32_t *index;  /* (batches, n, LANES) */
-  const char    *data;   /* (batches, entries, LANES) */
-  const scalar  *shared; /* (TRI(n), rank): the matrices common to all cells */
+  count         format, n;
+  count         index_stride, data_stride; /* bytes from one batch to the next */
+  const char   *index;                     /* (batches, n, LANES), int32 */
+  const char   *data;                      /* (batches, entries, LANES) */
+  const scalar *shared;                    /* (TRI(n), rank): the matrices common to all cells */
 } Blocks;
 
-#define AHEAD 2048 /* prefetch distance in bytes; the hardware alone falls behind these loops */
-
-INLINE count batch_bytes(int format, count n)
-{
-  switch (format) {
-  case SHARED1: return sizeof(vec);
-  case SHARED3: return 3 * sizeof(vec);
-  case SHARED6: return 6 * sizeof(vec);
-  case SCALED: return n * sizeof(single_vec);
-  case FACTOR_SINGLE: return TRI(n) * sizeof(single_vec);
-  default: return TRI(n) * sizeof(vec);
-  }
-}
+/* Small cells' data come in bursts too short for the hardware, and are prefetched this many bytes ahead. */
+#define AHEAD 2048
 
 INLINE vec entry(int format, const char *data, const scalar *shared, count e)
 {
@@ -38,113 +32,70 @@ INLINE vec entry(int format, const char *data, const scalar *shared, count e)
   default: return c[e];
   }
 }
-#define A(i, j) entry(format, data, shared, TRI(i) + (j))
+#define A(e) entry(format, data, shared, e)
 
-/* The next panel of four rows is fetched, a few entries at a time, while this one is used. */
-INLINE void prefetch(int format, const char **next, int entries)
-{
-  const int bytes = entries * (format == FACTOR_SINGLE ? sizeof(single_vec) : sizeof(vec));
-  if (format != PACKED && format < FACTOR_SINGLE) return;
-  UNROLL for (int k = 0; k < bytes; k += 64) __builtin_prefetch(*next + k);
-  *next += bytes;
-}
+/* A loop that is written out in full where the cell's size is a compile-time constant. */
+#define FOR(i, first, last, step, ...) \
+  if (small) { UNROLL for (count i = first; i < last; i += step) { __VA_ARGS__; } } \
+  else for (count i = first; i < last; i += step) { __VA_ARGS__; }
 
-/* y = A x for Hermitian A, or y = A^H A x for a triangular factor A, on rows [first, last). */
-INLINE void rows(int format, int first, int last, const char *data, const scalar *shared, const vec *restrict x, vec *restrict y)
+/* Rows [i, i + m) of y = A x for a Hermitian A, or of y = A^H A x for a triangular one. With m rows at
+   a time, x and y are loaded and stored that much less often. */
+INLINE void panel(int format, int small, count i, int m, const char *data, const scalar *shared, const vec *restrict x, vec *restrict y)
 {
-  UNROLL for (int i = first; i < last; i++) {
-    vec sum = A(i, i) * x[i];
-    if (format >= FACTOR_SINGLE) {
-      UNROLL for (int j = 0; j < i; j++) sum += A(i, j) * x[j];
-      UNROLL for (int j = 0; j < i; j++) y[j] += CONJ(A(i, j)) * sum;
-      y[i] = CONJ(A(i, i)) * sum;
-    } else {
-      UNROLL for (int j = 0; j < i; j++) {
-        const vec a = A(i, j);
-        sum += a * x[j];
-        y[j] += CONJ(a) * x[i];
-      }
-      y[i] = sum;
+  const count side = TRI(i), corner = side + m * i;
+  vec         t[4] = {ZERO, ZERO, ZERO, ZERO};
+
+  if (format >= FACTOR_SINGLE) {
+    FOR(j, 0, i, 1, UNROLL for (int k = 0; k < m; k++) t[k] += A(side + m * j + k) * x[j])
+    UNROLL for (int k = 0; k < m; k++) UNROLL for (int j = 0; j <= k; j++) t[k] += A(corner + TRI(k) + j) * x[i + j];
+    FOR(j, 0, i, 1, vec sum = y[j]; UNROLL for (int k = 0; k < m; k++) sum += CONJ(A(side + m * j + k)) * t[k]; y[j] = sum)
+    UNROLL for (int j = 0; j < m; j++) {
+      vec sum = CONJ(A(corner + TRI(j) + j)) * t[j];
+      UNROLL for (int k = j + 1; k < m; k++) sum += CONJ(A(corner + TRI(k) + j)) * t[k];
+      y[i + j] = sum;
     }
+    return;
   }
+  vec own[4];
+  UNROLL for (int k = 0; k < m; k++) own[k] = x[i + k];
+  FOR(j, 0, i, 1, vec sum = y[j]; UNROLL for (int k = 0; k < m; k++) {
+    const vec a = A(side + m * j + k);
+    t[k] += a * x[j];
+    sum += CONJ(a) * own[k];
+  } y[j] = sum)
+  UNROLL for (int k = 0; k < m; k++) UNROLL for (int j = 0; j <= k; j++) {
+    const vec a = A(corner + TRI(k) + j);
+    t[k] += a * own[j];
+    if (j < k) t[j] += CONJ(a) * own[k];
+  }
+  UNROLL for (int k = 0; k < m; k++) y[i + k] = t[k];
 }
 
-/* The same, four rows at a time, so that x and y are loaded and stored a quarter as often. */
-INLINE void panels(int format, int n, const char *data, const scalar *shared, const vec *restrict x, vec *restrict y)
+INLINE double batches(int format, count n, int small, const Blocks *B, count first, count last, const scalar *x, scalar *y, count columns, count ldx, count ldy, vec *restrict xk, vec *restrict yk)
 {
-  switch (n % 4) {
-  case 1: rows(format, 0, 1, data, shared, x, y); break;
-  case 2: rows(format, 0, 2, data, shared, x, y); break;
-  case 3: rows(format, 0, 3, data, shared, x, y); break;
-  }
-  for (int i = n % 4; i < n; i += 4) {
-    const char *next = data + batch_bytes(format, i + 4) + AHEAD;
-    vec         t[4] = {ZERO, ZERO, ZERO, ZERO};
-    if (format >= FACTOR_SINGLE) {
-      for (int j = 0; j < i; j++) {
-        prefetch(format, &next, 2);
-        UNROLL for (int k = 0; k < 4; k++) t[k] += A(i + k, j) * x[j];
-      }
-      UNROLL for (int k = 0; k < 4; k++) UNROLL for (int j = 0; j <= k; j++) t[k] += A(i + k, i + j) * x[i + j];
-      for (int j = 0; j < i; j++) {
-        vec sum = y[j];
-        prefetch(format, &next, 2);
-        UNROLL for (int k = 0; k < 4; k++) sum += CONJ(A(i + k, j)) * t[k];
-        y[j] = sum;
-      }
-      UNROLL for (int j = 0; j < 4; j++) {
-        vec sum = ZERO;
-        UNROLL for (int k = j; k < 4; k++) sum += CONJ(A(i + k, i + j)) * t[k];
-        y[i + j] = sum;
-      }
-    } else {
-      const vec xi[4] = {x[i], x[i + 1], x[i + 2], x[i + 3]};
-      for (int j = 0; j < i; j++) {
-        vec sum = y[j];
-        prefetch(format, &next, 4);
-        UNROLL for (int k = 0; k < 4; k++) {
-          const vec a = A(i + k, j);
-          t[k] += a * x[j];
-          sum += CONJ(a) * xi[k];
-        }
-        y[j] = sum;
-      }
-      UNROLL for (int k = 0; k < 4; k++) UNROLL for (int j = 0; j <= k; j++) {
-        const vec a = A(i + k, i + j);
-        t[k] += a * xi[j];
-        if (j < k) t[j] += CONJ(a) * xi[k];
-      }
-      UNROLL for (int k = 0; k < 4; k++) y[i + k] = t[k];
-    }
-    prefetch(format, &next, 26); /* the next panel is 16 entries longer than this, whose corner has 10 */
-  }
-}
-
-#define FOR_DOFS(body) \
-  if (unrolled) { UNROLL for (int i = 0; i < n; i++) { body; } } \
-  else for (int i = 0; i < n; i++) { body; }
-
-INLINE double batches(int format, int n, int unrolled, const Blocks *B, count first, count last, const scalar *x, scalar *y, count columns, count ldx, count ldy, vec *restrict xk, vec *restrict yk)
-{
-  const count   bytes  = batch_bytes(format, n);
-  const scalar *shared = B->shared;
+  const Blocks  blocks = *B;
+  const scalar *shared = blocks.shared;
+  const count   bytes  = format == SCALED ? n * sizeof(single_vec) : format == FACTOR_SINGLE ? TRI(n) * sizeof(single_vec) : format == PACKED || format == FACTOR_DOUBLE ? TRI(n) * sizeof(vec) : 0;
   vec           energy = ZERO;
 
   for (count b = first; b < last; b++) {
-    const int32_t *index = B->index + b * n * LANES;
-    const char    *data  = B->data + b * bytes;
-    if (unrolled) UNROLL for (int k = 0; k < bytes; k += 64) __builtin_prefetch(data + AHEAD + k);
+    const int32_t *index = (const int32_t *)(blocks.index + b * blocks.index_stride);
+    const char    *data  = blocks.data + b * blocks.data_stride;
+    if (small && (n <= 6 || format == SCALED)) UNROLL for (int k = 0; k < bytes; k += 64) __builtin_prefetch(data + AHEAD + k);
     for (count c = 0; c < columns; c++) {
-      FOR_DOFS(xk[i] = gather(x + c * ldx, index + i * LANES))
-      if (format == SCALED) { FOR_DOFS(xk[i] *= WIDEN(((const single_vec *)data)[i])) }
-      if (unrolled) rows(format, 0, n, data, shared, xk, yk);
-      else panels(format, n, data, shared, xk, yk);
-      if (format == SHARED1) { FOR_DOFS(yk[i] *= *(const vec *)data) }
-      vec sum = ZERO;
-      FOR_DOFS(sum += CONJ(xk[i]) * yk[i])
+      const scalar *xc = x + c * ldx;
+      scalar       *yc = y + c * ldy;
+      vec           sum = ZERO;
+      __asm__("" : "+r"(xc), "+r"(yc)); /* or the compiler adds the offsets to every index */
+      FOR(i, 0, n, 1, xk[i] = gather(xc, index + i * LANES); if (format == SCALED) xk[i] *= WIDEN(((const single_vec *)data)[i]))
+      if (n % 4 == 1) panel(format, 1, 0, 1, data, shared, xk, yk);
+      if (n % 4 == 2) panel(format, 1, 0, 2, data, shared, xk, yk);
+      if (n % 4 == 3) panel(format, 1, 0, 3, data, shared, xk, yk);
+      FOR(i, n % 4, n, 4, panel(format, small, i, 4, data, shared, xk, yk))
+      FOR(i, 0, n, 1, if (format == SHARED1) yk[i] *= *(const vec *)data; sum += CONJ(xk[i]) * yk[i]; if (format == SCALED) yk[i] *= WIDEN(((const single_vec *)data)[i]))
       energy += sum;
-      if (format == SCALED) { FOR_DOFS(yk[i] *= WIDEN(((const single_vec *)data)[i])) }
-      FOR_DOFS(scatter_add(y + c * ldy, index + i * LANES, yk + i))
+      FOR(i, 0, n, 1, scatter_add(yc, index + i * LANES, yk + i))
     }
   }
   return lane_sum(energy);
@@ -170,6 +121,29 @@ double apply_blocks(const Blocks *B, count first, count last, const scalar *x, s
 {
   static __typeof__(apply_blocks) *const apply[] = {apply_PACKED, apply_SHARED1, apply_SHARED3, apply_SHARED6, apply_SCALED, apply_FACTOR_SINGLE, apply_FACTOR_DOUBLE};
   return apply[B->format](ARGUMENTS);
+}
+
+/* Entry e of each batch = values[order[e]], rounded if the blocks hold singles. */
+void store_blocks(const Blocks *B, count first, count last, count is_single, count entries, const int32_t *order, const vec *values)
+{
+  for (count b = first; b < last; b++, values += entries) {
+    char *data = (char *)B->data + b * B->data_stride;
+    if (is_single) for (count e = 0; e < entries; e++) ((single_vec *)data)[e] = NARROW(values[order[e]]);
+    else for (count e = 0; e < entries; e++) ((vec *)data)[e] = values[order[e]];
+  }
+}
+
+/* Entry e of each batch *= scale[index[column[e]]]. */
+void scale_blocks(const Blocks *B, count batches, count is_single, count entries, const int32_t *column, const scalar *scale)
+{
+  vec s[B->n + 1];
+
+  for (count b = 0; b < batches; b++) {
+    char *data = (char *)B->data + b * B->data_stride;
+    for (count j = 0; j < B->n; j++) s[j] = gather(scale, (const int32_t *)(B->index + b * B->index_stride) + j * LANES);
+    if (is_single) for (count e = 0; e < entries; e++) ((single_vec *)data)[e] = NARROW(WIDEN(((single_vec *)data)[e]) * s[column[e]]);
+    else for (count e = 0; e < entries; e++) ((vec *)data)[e] *= s[column[e]];
+  }
 }
 
 count lanes(void)

@@ -137,21 +137,6 @@ void fit(count batches, count n, count rank, const vec *packed, const scalar *sh
   }
 }
 
-/* Multiplies column j of each triangle (or entry j of each vector) by scale[index[j]]. */
-void scale_columns(count batches, count n, count triangular, count is_single, const int32_t *index, const scalar *scale, void *data)
-{
-  vec s[n + 1];
-
-  for (count b = 0, e = 0; b < batches; b++, index += n * LANES) {
-    for (count j = 0; j < n; j++) s[j] = gather(scale, index + j * LANES);
-    for (count i = triangular ? 0 : n - 1; i < n; i++)
-      for (count j = 0; j <= i; j++, e++) {
-        if (!is_single) ((vec *)data)[e] *= s[j];
-        else ((single_vec *)data)[e] = NARROW(WIDEN(((single_vec *)data)[e]) * s[j]);
-      }
-  }
-}
-
 /* y[index] += values, or 1 without them; negative indices are skipped. */
 void accumulate(count size, const int32_t *index, const scalar *values, scalar *y)
 {

@@ -2,15 +2,13 @@
    `inner` indexes the full vectors, and is negative for a DOF to skip; `outer` indexes the skeleton's. */
 #include "lanes.h"
 
-#define AHEAD 64 /* prefetch distance in entries */
-
 /* t = C_II^-1 b_I; returns C_BI. */
 INLINE const vec *forward(count m, const vec *c, const int32_t *inner, const scalar *b, vec *t)
 {
   for (count i = 0; i < m; c += ++i) {
     vec sum = ZERO;
     EACH_LANE LANE(sum, l) = inner[i * LANES + l] < 0 ? 0 : b[inner[i * LANES + l]];
-    for (count j = 0; j < i; j++) __builtin_prefetch(c + j + AHEAD), sum -= c[j] * t[j];
+    for (count j = 0; j < i; j++) sum -= c[j] * t[j];
     t[i] = sum * c[i];
   }
   return c;
@@ -25,7 +23,7 @@ void condense(count batches, count m, count n, const vec *columns, const int32_t
     const vec *c = forward(m, columns, inner, b, t);
     for (count i = 0; i < n; i++, c += m) {
       vec sum = ZERO;
-      for (count j = 0; j < m; j++) __builtin_prefetch(c + j + AHEAD), sum -= c[j] * t[j];
+      for (count j = 0; j < m; j++) sum -= c[j] * t[j];
       scatter_add(r, outer + i * LANES, &sum);
     }
   }
@@ -40,7 +38,7 @@ void recover(count batches, count m, count n, const vec *columns, const int32_t 
     const vec *c = forward(m, columns, inner, b, t);
     for (count i = 0; i < n; i++, c += m) {
       const vec yi = gather(y, outer + i * LANES);
-      for (count j = 0; j < m; j++) __builtin_prefetch(c + j + AHEAD), t[j] -= CONJ(c[j]) * yi;
+      for (count j = 0; j < m; j++) t[j] -= CONJ(c[j]) * yi;
     }
     for (count i = m - 1; i >= 0; i--) {
       const vec xi = t[i] * columns[TRI(i) + i];

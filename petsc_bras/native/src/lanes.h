@@ -52,22 +52,35 @@ typedef single single_vec __attribute__((vector_size(LANES * sizeof(single)), al
 #define INLINE      static inline __attribute__((always_inline))
 #define UNROLL      _Pragma("GCC unroll 16")
 #define EACH_LANE   UNROLL for (int l = 0; l < LANES; l++)
-#define TRI(i)      ((count)(i) * ((i) + 1) / 2)
+#define TRI(i)      ((count)(i) * ((i) + 1) >> 1)
 #define ZERO        ((vec){0})
 #define SPLAT(s)    ((s) - ZERO)
 #define ABS2(v)     REAL(CONJ(v) * (v))
 
+/* index[l], which must not be negative. Loads limit these loops, so two indices come with each. */
+INLINE uint64_t lane_index(const int32_t *index, int l)
+{
+#if LANES > 1 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+  uint64_t pair;
+  memcpy(&pair, index + (l & ~1), sizeof(pair));
+  return l & 1 ? pair >> 32 : (uint32_t)pair;
+#else
+  return index[l];
+#endif
+}
+
+/* Scalar loads: on the processors measured they beat the gather instructions. */
 INLINE vec gather(const scalar *x, const int32_t *index)
 {
   vec v = ZERO;
-  EACH_LANE LANE(v, l) = x[index[l]];
+  EACH_LANE LANE(v, l) = x[lane_index(index, l)];
   return v;
 }
 
 /* One lane at a time, as neighbouring cells share DOFs. */
 INLINE void scatter_add(scalar *y, const int32_t *index, const vec *v)
 {
-  EACH_LANE y[index[l]] += ((const scalar *)v)[l];
+  EACH_LANE y[lane_index(index, l)] += ((const scalar *)v)[l];
 }
 
 INLINE double lane_sum(vec v)

@@ -159,7 +159,7 @@ PetscErrorCode PetscBrasIteration(KSP ksp, int iteration, double norm, int *reas
   PetscCall(KSPLogResidualHistory(ksp, norm));
   PetscCall(KSPMonitor(ksp, iteration, norm));
   PetscCall((*ksp->converged)(ksp, iteration, norm, &ksp->reason, ksp->cnvP));
-  if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = KSP_DIVERGED_ITS;
+  if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = ksp->normtype == KSP_NORM_NONE ? KSP_CONVERGED_ITS : KSP_DIVERGED_ITS;
   *reason = ksp->reason;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

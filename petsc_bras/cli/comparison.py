@@ -1,0 +1,104 @@
+"""What the three problem commands share: their flags, their table and their exit status."""
+
+import argparse
+import dataclasses
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import BrasError
+from ..experiments import results
+from ..experiments.tables import markdown
+from ..experiments.timing import Bench, Run, warm_up
+from ..problems import gmsh, meshes
+from ..problems.system import System
+from . import arguments
+from .arguments import Parser, say
+
+Solvers = dict[str, dict[str, Any]]
+
+
+def add_flags(parser: Parser, *, degree: int, dofs: int, counted: str = "DOFs") -> None:
+    parser.add_argument("--degree", type=arguments.count, default=degree, help=f"polynomial degree (default {degree})")
+    parser.add_argument("--dim", type=int, choices=(2, 3), help="a unit square or cube (default 2)")
+    parser.add_argument("--dofs", type=arguments.count, help=f"about this many {counted} (default {dofs})")
+    parser.add_argument("--perturb", type=arguments.number, help="move vertices at random by up to this many cell widths")
+    parser.add_argument("--mesh", type=Path, metavar="FILE", help="a Gmsh file, in place of --dim, --dofs and --perturb")
+    parser.add_argument("--output", type=Path, metavar="FILE", help="write the results as JSON")
+    parser.set_defaults(default_dofs=dofs)
+
+
+def make_mesh(flags: argparse.Namespace, count: Callable[[Any], int], *, quadrilateral: bool, perturb: float) -> Any:
+    """The mesh that the flags ask for. `count` gives the DOFs on a mesh, and `perturb` is the flag's default."""
+    if flags.output is not None:
+        results.check_writable(flags.output, MPI.COMM_WORLD)
+    if flags.mesh is not None:
+        if any(value is not None for value in (flags.dim, flags.dofs, flags.perturb)):
+            raise BrasError("--mesh fixes the geometry, so leave out --dim, --dofs and --perturb.")
+        return gmsh.read_mesh(flags.mesh)
+    dim = flags.dim or 2
+    if quadrilateral and dim != 2:
+        raise BrasError("This space lives on quadrilaterals, so it needs --dim 2.")
+    flags.perturb = perturb if flags.perturb is None else flags.perturb
+    if not 0 <= flags.perturb <= meshes.PERTURBATION:
+        raise BrasError(f"--perturb must be from 0 to {meshes.PERTURBATION}, beyond which cells can fold.")
+    n = meshes.resolution(count, dim, flags.dofs or flags.default_dofs, quadrilateral=quadrilateral)
+    return meshes.unit_mesh(dim, n, quadrilateral=quadrilateral, perturb=flags.perturb)
+
+
+def _table(runs: Sequence[Run]) -> str:
+    extras = list(dict.fromkeys(key for run in runs for key in run.extra))
+    header = ["solver", "iterations", *(key.replace("_", " ") for key in extras), "set-up (s)", "solve (s)", "true residual", "speed-up"]
+    rows = (
+        [
+            run.solver,
+            run.iterations,
+            *(f"{run.extra[key]:.4g}" if key in run.extra else "" for key in extras),
+            f"{run.setup_seconds:.3f}",
+            f"{run.solve_seconds:.4f}",
+            f"{run.true_residual:.1e}",
+            f"{runs[0].solve_seconds / run.solve_seconds:.2f}x" if run.converged and runs[0].converged else "-",
+        ]
+        for run in runs
+    )
+    return markdown(header, rows)
+
+
+def compare(
+    title: str,
+    flags: argparse.Namespace,
+    petsc_options: Sequence[str],
+    mesh: Any,
+    make_system: Callable[[Any], System],
+    solvers: Solvers,
+    *,
+    inspect: Callable[[PETSc.KSP], dict[str, float]] | None = None,
+    **content: Any,
+) -> None:
+    """Run the solvers, print their table and write the result file. Raises if one of them has not converged.
+
+    Once PETSc options are given, each solver runs only once, so that monitors and views appear once.
+    """
+    system = make_system(mesh)
+    warm_up(make_system(meshes.small_like(mesh)), solvers)
+    bench = Bench(system)
+    once = any(name.endswith(("monitor", "view", "reason", "residual")) or name in CHOOSING for name in petsc_options)
+    runs = [bench.run(label, options, once=once, inspect=inspect) for label, options in solvers.items()]
+    arguments.reject_unused(petsc_options)
+    dofs, cells, ranks = system.space.dim(), bench.comm.allreduce(mesh.cell_set.size), bench.comm.size
+    say(f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, {ranks} rank{'s' * (ranks > 1)}\n\n{_table(runs)}")
+    if flags.output is not None:
+        problem = {key: str(value) if isinstance(value, Path) else value for key, value in vars(flags).items() if key not in ("output", "default_dofs")}
+        problem |= {"dim": mesh.topological_dimension, "dofs": dofs, "cells": cells}
+        given = {name: PETSc.Options().getString(name) for name in petsc_options}
+        rows = [dataclasses.asdict(run) | {"options": run.options | given} for run in runs]
+        results.write(flags.output, results.new_record(problem, bench.comm, runs=rows, **content), bench.comm)
+    if failed := [f"{run.solver} ({run.reason} after {run.iterations} iterations)" for run in runs if not run.converged]:
+        raise BrasError(f"No convergence: {', '.join(failed)}. Raise -ksp_max_it, loosen -ksp_rtol, or choose another solver.")
+
+
+#: With one of these options the user has chosen a solver, and it runs alone.
+CHOOSING = frozenset(("ksp_type", "pc_type", "mat_type"))

@@ -1,0 +1,56 @@
+"""Run a command, and turn its failure into one message and a non-zero status."""
+
+import importlib
+import re
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import BrasError
+
+#: A fault that only some ranks have met aborts the run, once the others have had this long to meet it too.
+AGREEMENT_SECONDS = 10
+
+
+def _message(error: BaseException) -> str | None:
+    """One line for a fault in the input, or None for a fault in the program."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, BrasError):
+            return str(cause)
+        cause = cause.__cause__
+    if isinstance(error, ModuleNotFoundError):
+        return f"This command needs {error.name}, which is not installed. See docs/installing.md."
+    if isinstance(error, PETSc.Error) and error.__cause__ is None:
+        lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
+        return "PETSc: " + ": ".join(line for line in lines if "() at " not in line and "petsc.org" not in line and "Unknown type." not in line)
+    return None
+
+
+def _all_failed(comm: MPI.Intracomm) -> bool:
+    request, deadline = comm.Ibarrier(), MPI.Wtime() + AGREEMENT_SECONDS
+    while not request.Test():
+        if MPI.Wtime() > deadline:
+            return False
+    return True
+
+
+def run(command: str, words: Sequence[str] | None = None, program: str | None = None) -> None:
+    """Run the module of this package that is named `command`, on the command line unless given other `words`."""
+    comm = MPI.COMM_WORLD.Dup()
+    program = program or Path(sys.argv[0]).name
+    try:
+        importlib.import_module(f"{__package__}.{command}").main(program, sys.argv[1:] if words is None else words)
+    except Exception as error:
+        message, everyone = _message(error), _all_failed(comm)
+        if comm.rank == 0 or not everyone:
+            print(traceback.format_exc() if message is None else f"{program}: error: {message}", file=sys.stderr, flush=True)
+        if not everyone:
+            comm.Abort(1)
+        PETSc.Options().setValue("options_left", False)  # a list of unused options would bury the message
+        comm.barrier()  # or mpiexec may stop rank 0 before it has spoken
+        sys.exit(1)

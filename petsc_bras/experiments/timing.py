@@ -1,0 +1,151 @@
+"""Time solvers on one system: set-up and solve apart, at equal true residuals."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import firedrake as fd
+from firedrake import dmhooks
+from firedrake.solving_utils import KSPReasons
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..problems.system import System
+
+Result = TypeVar("Result")
+#: A solve is repeated, and the best time kept, until it has run this often or for this long.
+MOST_REPEATS, ENOUGH_SECONDS = 5, 1.5
+#: A solver whose own norm is not the true residual's has its tolerance tuned into this part of the target.
+CALIBRATION_WINDOW, CALIBRATION_TRIES = (0.3, 1.0), 4
+
+
+def timed(comm: MPI.Intracomm, action: Callable[[], Result]) -> tuple[Result, float]:
+    """The result, and the seconds that the slowest rank took."""
+    comm.barrier()
+    start = time.perf_counter()
+    result = action()
+    return result, comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
+
+
+def best_time(comm: MPI.Intracomm, action: Callable[[], object], times: tuple[float, ...] = ()) -> float:
+    """The least of repeated timings, counting the `times` already taken."""
+    while len(times) < MOST_REPEATS and sum(times) < ENOUGH_SECONDS:
+        times += (timed(comm, action)[1],)
+    return min(times)
+
+
+@dataclass
+class Run:
+    """One solver's row of a result file. `setup_seconds` includes `assembly_seconds`."""
+
+    solver: str
+    iterations: int
+    assembly_seconds: float
+    setup_seconds: float
+    solve_seconds: float
+    true_residual: float
+    converged: bool
+    reason: str
+    options: dict[str, Any]
+    extra: dict[str, float] = field(default_factory=dict)
+
+
+class Bench:
+    """Runs solvers on a system, assembling it once for each matrix type. Collective throughout.
+
+    With the empty `prefix`, options on the command line take precedence over a solver's own.
+    """
+
+    def __init__(self, system: System, prefix: str = "") -> None:
+        self.system, self.comm, self._prefix = system, system.space.comm, prefix
+        self.solution = fd.Function(system.space)
+        self._matrices: dict[str, tuple[Any, float]] = {}
+
+    def matrix(self, mat_type: str) -> tuple[Any, float]:
+        """The assembled matrix, and the seconds that it took."""
+        if mat_type not in self._matrices:
+            system = self.system
+            self._matrices[mat_type] = timed(self.comm, lambda: fd.assemble(system.form, bcs=system.bcs, mat_type=mat_type))
+        return self._matrices[mat_type]
+
+    def _mat_type(self, options: dict[str, Any]) -> str:
+        return PETSc.Options(self._prefix).getString("mat_type", options.get("mat_type", "aij"))
+
+    @contextlib.contextmanager
+    def solver(self, options: dict[str, Any]) -> Iterator[PETSc.KSP]:
+        """The KSP of a LinearSolver, surrounded as it is during a solve, so that it can be timed alone."""
+        matrix, _ = self.matrix(mat_type := self._mat_type(options))
+        solver = fd.LinearSolver(matrix, solver_parameters=options | {"mat_type": mat_type}, options_prefix=self._prefix)
+        with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
+            solver.ksp.setOperators(matrix.petscmat)
+            yield solver.ksp
+        solver.snes.destroy()
+
+    def solve(self, ksp: PETSc.KSP) -> None:
+        with self.system.rhs.dat.vec_ro as b, self.solution.dat.vec_wo as x:
+            ksp.solve(b, x)
+
+    def true_residual(self, ksp: PETSc.KSP) -> float:
+        with self.system.rhs.dat.vec_ro as b, self.solution.dat.vec_ro as x:
+            residual = b.duplicate()
+            ksp.getOperators()[0].mult(x, residual)
+            residual.axpy(-1, b)
+            return residual.norm() / b.norm()
+
+    def _calibrate(self, ksp: PETSc.KSP, seconds: float) -> float:
+        """Tune the tolerance until the true residual just meets it. Returns the time of the solve that did."""
+        target, (low, high) = ksp.rtol, CALIBRATION_WINDOW
+        for attempt in range(2 * CALIBRATION_TRIES):
+            ratio = self.true_residual(ksp) / target
+            if not (ksp.is_converged and ratio > 0) or (ratio <= high and (ratio >= low or attempt >= CALIBRATION_TRIES - 2)):
+                break
+            ksp.setTolerances(rtol=min(0.9 * min(ksp.rtol, 1.5 * _achieved(ksp)) / ratio, 0.5))
+            _, seconds = timed(self.comm, lambda: self.solve(ksp))
+        return seconds
+
+    def run(
+        self,
+        label: str,
+        options: dict[str, Any],
+        *,
+        once: bool = False,
+        inspect: Callable[[PETSc.KSP], dict[str, float]] | None = None,
+    ) -> Run:
+        """With `once`, solve a single time with the tolerance as given. `inspect` is called after the last solve."""
+        with self.solver(options) as ksp:
+            ksp.setConvergenceHistory(reset=True)
+            _, setup = timed(self.comm, lambda: (ksp.setUp(), ksp.setUpOnBlocks()))
+            _, first = timed(self.comm, lambda: self.solve(ksp))
+            seconds, target, count = first, ksp.rtol, ksp.its
+            tuned = not once and ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED
+            if not once and ksp.is_converged:
+                lazy = ksp.getPC().getType() in ("fieldsplit", "python")  # these finish their set-up in the first solve
+                if lazy:
+                    _, seconds = timed(self.comm, lambda: self.solve(ksp))
+                    setup += max(first - seconds, 0)
+                if tuned and count > 1:
+                    seconds = self._calibrate(ksp, seconds)
+                seconds = best_time(self.comm, lambda: self.solve(ksp), (seconds,))
+            residual, assembly = self.true_residual(ksp), self.matrix(self._mat_type(options))[1]
+            converged = ksp.is_converged and math.isfinite(residual)
+            reason = KSPReasons.get(ksp.reason, str(ksp.reason))
+            if converged and not once and residual > 10 * target:
+                converged, reason = False, "TRUE_RESIDUAL_TOO_LARGE"
+            extra = inspect(ksp) if inspect else {}
+            return Run(label, ksp.its, assembly, assembly + setup, seconds, residual, converged, reason, options, extra)
+
+
+def _achieved(ksp: PETSc.KSP) -> float:
+    """The reduction of the solver's own norm in its last solve."""
+    history = ksp.getConvergenceHistory()
+    return float(history[-1] / history[0]) if len(history) and history[0] and history[-1] else ksp.rtol
+
+
+def warm_up(system: System, solvers: dict[str, dict[str, Any]]) -> None:
+    """Fill the compiler's caches by solving a small system of the same form, out of the command line's reach."""
+    bench = Bench(system, prefix="petsc_bras_warm_up_")
+    for label, options in solvers.items():
+        bench.run(label, options | {"ksp_max_it": 1}, once=True)

@@ -1,0 +1,91 @@
+"""Some cells' share of an operator, stored as the apply kernels read it."""
+
+import enum
+import functools
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .kernels import CACHE_LINE, Array, Kernels, address, aligned, kernels, triangle
+from .plugin import SCALAR
+
+#: Above this many DOFs a cell, indices are stored among the matrices: one stream is read faster than two.
+INTERLEAVE_ABOVE = 6
+
+
+class Format(enum.IntEnum):
+    """How the block A_K of a cell is stored. The values are those of src/apply.c."""
+
+    PACKED = 0  # its lower triangle
+    SHARED1 = 1  # the coefficients of 1, 3 or 6 matrices that all cells share
+    SHARED3 = 2
+    SHARED6 = 3
+    SCALED = 4  # s in single precision, for diag(s) B diag(s) with one shared B
+    FACTOR_SINGLE = 5  # a triangular L, for L^H L
+    FACTOR_DOUBLE = 6
+
+
+@functools.cache
+def panel_order(n: int) -> Array:
+    """For each entry of a triangle as src/apply.c stores it, its position in the triangle stored by rows."""
+    row, column = np.tril_indices(n)
+    top = np.maximum(row - (row - n) % 4, 0)
+    return np.lexsort((column, row, np.minimum(column, top), top)).astype(np.int32)
+
+
+class Part:
+    """`units` batches of cells, or slices of rows."""
+
+    def __init__(self, name: str, function: str, units: int, header: list[int], arrays: list[Array | None], using: Kernels) -> None:
+        self.name, self.units, self._arrays, self._using = name, units, arrays, using
+        self.nbytes = sum(a.nbytes for a in arrays if a is not None)
+        self._struct = np.array(header + [0 if a is None else a.ctypes.data for a in arrays], np.int64)
+        self._apply = functools.partial(getattr(using.library, function), address(self._struct))
+
+    def add(self, first: int, last: int, x: int, y: int, vectors: int = 1, ldx: int = 0, ldy: int = 0) -> float:
+        """y += A x on units [first, last), for x and y given by address. Returns their share of x^H A x."""
+        return self._apply(first, last, x, y, vectors, ldx, ldy)
+
+
+class Rows(Part):
+    """A sliced sparse matrix with `size` rows: see src/rows.c."""
+
+    def __init__(self, size: int, start: Array, columns: Array, values: Array, using: Kernels = kernels) -> None:
+        single = values.dtype != SCALAR
+        name = f"rows {'single' if single else 'double'}"
+        super().__init__(name, "apply_rows", len(start) - 1, [single, size], [start, columns, values], using)
+
+
+class Blocks(Part):
+    """Room for one block for each cell of `index`, which is in lanes. `shared` is (triangle(n), rank), by rows."""
+
+    def __init__(self, form: Format, dtype: DTypeLike, index: Array, shared: Array | None = None, using: Kernels = kernels) -> None:
+        batches, n, lanes = index.shape
+        self.key = form, np.dtype(dtype)
+        if shared is None:
+            self._order, self._column = panel_order(n), np.tril_indices(n)[1][panel_order(n)].astype(np.int32)
+        else:
+            self._order = self._column = np.arange(n if form == Format.SCALED else shared.shape[1], dtype=np.int32)
+        self._shared = None if shared is None else shared[panel_order(n)]
+        if shared is None and n > INTERLEAVE_ABOVE:
+            sizes = index[0].nbytes, triangle(n) * lanes * np.dtype(dtype).itemsize
+            head, tail = (size + -size % CACHE_LINE for size in sizes)
+            records = aligned((batches, head + tail), np.uint8)
+            records[:, : sizes[0]].view(np.int32)[:] = index.reshape(batches, -1)
+            index, data = records[:, : sizes[0]], records[:, head : head + sizes[1]]
+        else:
+            data = aligned((batches, len(self._order), lanes), dtype)
+        header = [form, n, index.strides[0], data.strides[0]]
+        super().__init__(form.name.lower().replace("_", " "), "apply_blocks", batches, header, [index, data, self._shared], using)
+
+    def share(self, shared: Array | None) -> None:
+        if self._shared is not None and shared is not None:
+            self._shared[:] = shared[panel_order(int(self._struct[1]))]
+
+    def store(self, span: slice, values: Array) -> None:
+        """Set these batches from values in lanes: triangles by rows, coefficients or scales."""
+        self._using.call("store_blocks", self._struct, span.start, span.stop, self.key[1] != SCALAR, len(self._order), self._order, values)
+
+    def scale(self, scale: Array) -> None:
+        """A_K becomes diag(s) A_K diag(s), where s is `scale` on the cell's DOFs. For the formats of X."""
+        self._using.call("scale_blocks", self._struct, self.units, self.key[1] != SCALAR, len(self._order), self._column, scale)

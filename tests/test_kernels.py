@@ -1,0 +1,156 @@
+"""Each C loop against its NumPy twin, on every instruction set that this processor has."""
+
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from petsc_bras.algebra import rows
+from petsc_bras.native.kernels import SINGLE, Kernels, available
+from petsc_bras.native.parts import Blocks, Format, Rows
+
+import twins
+from helpers import SCALAR, adjoint, close, random, random_spd, run
+from twins import from_lanes, lower, to_lanes
+
+pytestmark = pytest.mark.arrays
+CELLS, SIZE = 24, 45
+SIZES = [1, 2, 3, 4, 5, 6, 7, 9, 10, 12, 13, 22]
+
+
+@pytest.fixture(params=available())
+def kernels(request):
+    return Kernels(request.param)
+
+
+def cells(n):
+    rng = np.random.default_rng(n)
+    return rng, random_spd(rng, CELLS, n), rng.integers(0, SIZE, (CELLS, n), dtype=np.int32)
+
+
+def test_pack(kernels):
+    for n in SIZES:
+        rng, matrices, _ = cells(n)
+        order, dropped = rng.permutation(n).astype(np.int32), rng.random((CELLS, n)) < 0.2
+        packed, diagonal, skew = kernels.pack(matrices, order, to_lanes(dropped, kernels.lanes))
+        expected = twins.pack(matrices, order, dropped)
+        assert np.array_equal(from_lanes(packed), lower(expected))
+        assert np.array_equal(from_lanes(diagonal), np.einsum("cii->ci", expected))
+        assert skew.max() < 1e-28
+    matrices[5, 0, 1] += 0.01
+    skew = kernels.pack(matrices, order, None)[2]
+    assert np.flatnonzero(skew > 1e-28).tolist() == [5]
+    assert skew[5] == pytest.approx(1e-4 / (matrices[5, 0, 0] * matrices[5, 1, 1]).real)
+
+
+def test_invert_and_gram(kernels):
+    for n in SIZES:
+        rng, matrices, _ = cells(n)
+        weight = rng.random((CELLS, n)).astype(SCALAR)
+        inputs = (to_lanes(a, kernels.lanes) for a in (lower(matrices), np.einsum("cii->ci", matrices), weight))
+        factor, growth = kernels.invert(*inputs)
+        expected, expected_growth = twins.invert(matrices, weight)
+        assert close(from_lanes(factor), lower(expected), 1e-13) and close(growth, expected_growth, 1e-13)
+        assert close(from_lanes(kernels.gram(factor, n)), lower(adjoint(expected) @ expected), 1e-13)
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 2), (2, 6), (3, 0), (3, 12), (7, 5)])
+def test_eliminate_condense_recover(kernels, m, n):
+    rng, matrices, dofs = cells(m + n)
+    columns, schur, growth = kernels.eliminate(to_lanes(lower(matrices), kernels.lanes), m, n)
+    expected = twins.eliminate(matrices, m)
+    assert close(from_lanes(columns), expected[0], 1e-13) and close(growth, expected[2], 1e-13)
+    assert np.allclose(from_lanes(schur), lower(expected[1]), rtol=0, atol=1e-13)
+    inner, outer = rng.permutation(CELLS * m).astype(np.int32).reshape(CELLS, m), dofs[:, m:]
+    index = [np.ascontiguousarray(a.reshape(len(columns), kernels.lanes, a.shape[1]).transpose(0, 2, 1)) for a in (inner, outer)]
+    b, y, r, x = random(rng, CELLS * m), random(rng, SIZE), np.zeros(SIZE, SCALAR), np.zeros(CELLS * m, SCALAR)
+    kernels.call("condense", len(columns), m, n, columns, *index, b, r)
+    kernels.call("recover", len(columns), m, n, columns, *index, b, y, x)
+    assert close(r, twins.condense(matrices, m, inner, outer, b, SIZE), 1e-13)
+    assert close(x, twins.recover(matrices, m, inner, outer, b, y), 1e-13)
+
+
+def test_fit(kernels):
+    rng, matrices, _ = cells(5)
+    shared, pivots = random(rng, 15, 3), np.array([0, 4, 9], np.int32)
+    coefficients, misfit = kernels.fit(to_lanes(lower(matrices), kernels.lanes), 5, shared, pivots)
+    root = np.sqrt(np.einsum("cii->ci", matrices))
+    remainder = (lower(matrices) - lower(matrices)[:, pivots] @ shared.T) / lower(root[:, :, None] * root[:, None, :])
+    assert np.array_equal(from_lanes(coefficients), lower(matrices)[:, pivots])
+    assert close(misfit, (np.abs(remainder) ** 2).sum(axis=1), 1e-13)
+
+
+def check_part(part, matrices, dofs, tolerance):
+    x = random(np.random.default_rng(0), 2, SIZE)
+    y, middle = np.zeros_like(x), part.units // 2
+    addresses = x.ctypes.data, y.ctypes.data, 2, SIZE, SIZE
+    energy = part.add(0, middle, *addresses) + part.add(middle, part.units, *addresses)
+    expected = np.array([twins.apply(matrices, dofs, column) for column in x])
+    assert close(y, expected, tolerance)
+    assert energy == pytest.approx(np.vdot(x, expected).real, rel=tolerance)
+
+
+@pytest.mark.parametrize("form", Format, ids=lambda form: form.name)
+def test_blocks(kernels, form):
+    for n in SIZES:
+        rng, matrices, dofs = cells(n)
+        shared, values, dtype = None, lower(matrices), SINGLE if form in (Format.SCALED, Format.FACTOR_SINGLE) else SCALAR
+        if form.name.startswith("SHARED"):
+            basis = matrices[: int(form.name[-1])]
+            shared, values = lower(basis).T, rng.random((CELLS, len(basis))).astype(SCALAR)
+            matrices = np.einsum("cr,rij->cij", values, basis)
+        elif form == Format.SCALED:
+            shared, values = lower(matrices[:1]).T, rng.random((CELLS, n)).astype(SCALAR)
+            matrices = values[:, :, None] * matrices[0] * values[:, None, :]
+        elif form != Format.PACKED:
+            matrices = adjoint(np.tril(matrices)) @ np.tril(matrices)
+        part = Blocks(form, dtype, to_lanes(dofs, kernels.lanes), shared, kernels)
+        part.store(slice(0, part.units), to_lanes(values, kernels.lanes))
+        if form >= Format.SCALED:
+            part.scale(scale := rng.random(SIZE).astype(SCALAR))
+            matrices = scale[dofs][:, :, None] * matrices * scale[dofs][:, None, :]
+        check_part(part, matrices, dofs, 1e-6 if dtype == SINGLE else 1e-13)
+
+
+@pytest.mark.parametrize("dtype", [SCALAR, SINGLE])
+def test_rows(kernels, dtype, monkeypatch):
+    monkeypatch.setattr(rows, "kernels", kernels)
+    monkeypatch.setattr(rows, "Rows", lambda *arguments: Rows(*arguments, kernels))
+    rng, matrices, dofs = cells(4)
+    dofs[rng.random(dofs.shape) < 0.1] = -1
+    index = to_lanes(dofs, kernels.lanes)
+    pattern = rows.RowPattern(SimpleNamespace(index=index, n=4, count=len(index)), SIZE)
+    values, scale = pattern.zeros(), rng.random(SIZE).astype(SCALAR)
+    pattern.add(slice(None), to_lanes(lower(matrices), kernels.lanes), values)
+    pattern.scale(values, scale)
+    factors = scale[dofs] * (dofs >= 0)
+    expected = factors[:, :, None] * matrices * factors[:, None, :]
+    check_part(pattern.part(values.astype(dtype)), expected, dofs, 1e-6 if dtype == SINGLE else 1e-13)
+
+
+def test_vector_updates(kernels):
+    x, p, r, w = vectors = random(np.random.default_rng(0), 4, 40)
+    old_x, old_p, old_r, old_w = vectors.copy()
+    norm = kernels.call("update_residual", 40, 0.3, r, w)
+    assert close(r, old_r - 0.3 * old_w, 1e-15) and not w.any() and norm == pytest.approx(np.linalg.norm(r) ** 2)
+    w[:] = old_w
+    kernels.call("update_direction", 40, 0.3, 0.5, 0.7, x, p, w)
+    assert close(x, old_x + 0.3 * old_p, 1e-15) and close(p, 0.7 * old_w + 0.5 * old_p, 1e-15) and not w.any()
+
+
+def test_accumulate_and_checksum(kernels):
+    rng = np.random.default_rng(0)
+    index, values, total = rng.integers(-1, 9, 50, dtype=np.int32), random(rng, 50), np.zeros(10, SCALAR)
+    kernels.accumulate(index, values, total)
+    kernels.accumulate(index, None, total)
+    expected = np.zeros_like(total)
+    np.add.at(expected, index[index >= 0], values[index >= 0] + 1)
+    assert close(total, expected, 1e-14)
+    assert kernels.checksum(values) == twins.checksum(values.view(np.uint32)) != kernels.checksum(values[::-1])
+
+
+def test_instruction_set_is_chosen_at_run_time():
+    show = "from petsc_bras.native.kernels import kernels; print(kernels.instruction_set)"
+    assert run(sys.executable, "-c", show, env={"PETSC_BRAS_ISA": "generic"}).stdout.split()[0] == "generic"
+    assert "runs only" in run(sys.executable, "-c", show, env={"PETSC_BRAS_ISA": "abacus"}).stderr

@@ -1,0 +1,73 @@
+"""scripts/mass_solve.py as users run it. The flags and failures tested here are shared by all three scripts."""
+
+import json
+import sys
+
+import pytest
+
+from petsc_bras.experiments import results
+
+from helpers import refuse, succeed
+
+SCRIPT = sys.executable, "scripts/mass_solve.py"
+SMALL = *SCRIPT, "--dofs", "600"
+
+
+def test_the_comparison_prints_once_and_writes_its_file(tmp_path):
+    path = tmp_path / "résultats, 1.json"
+    output = succeed(*SCRIPT, "--family", "rT", "--degree=2", "--dofs", "2e3", "--output", path, ranks=2)
+    record = results.read(path)
+    assert [run["solver"] for run in record["runs"]] == ["Jacobi", "ICC", "BRAS assembled", "BRAS fast"]
+    assert all(output.count(f"| {run['solver']} ") == 1 and 0 < run["true_residual"] <= 1e-10 for run in record["runs"])
+    assert "WARNING" not in output and list(tmp_path.iterdir()) == [path]
+    assert record["problem"]["family"] == "RT" and 1800 < record["problem"]["dofs"] < 2200
+    assert record["environment"]["ranks"] == 2 and record["format_version"] == 1
+
+
+def test_petsc_options_choose_one_solver():
+    output = succeed(*SMALL, "-ksp_type", "bras", "-ksp_bras_method", "chebyshev", "-mat_type", "matfree", "-ksp_view", "-log_view")
+    assert output.count("method: chebyshev") == 1 and "| Jacobi" not in output and "BRASMassMult" in output
+
+
+def test_help_lists_our_options_and_flags():
+    output = succeed(*SMALL, "-help")
+    assert all(f"-{name}" in output for name in ("pc_bras_weights", "pc_bras_storage", "ksp_bras_method"))
+    assert "python_type" not in output
+    assert succeed(*SCRIPT, "--help", ranks=2).count("usage:") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "message", "ranks"),
+    [
+        (["--famly", "RT"], "unrecognized arguments: --famly", 2),
+        (["--family", "Nedelec"], "is not one of Lagrange", 1),
+        (["--degree", "0"], "is not positive", 1),
+        (["--family", "Q", "--dim", "3"], "needs --dim 2", 1),
+        (["-pc_bras_wieghts", "block"], "-pc_bras_wieghts", 2),
+        (["-pc_type", "brass"], "brass", 2),
+        (["-pc_bras_weights", "heavy"], "must be one of multiplicity", 1),
+        (["-ksp_max_it", "2"], "No convergence", 2),
+        (["--output", "no/such/folder/x.json"], "Cannot write", 2),
+    ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
+)
+def test_one_clear_message(words, message, ranks):
+    refuse(message, *SMALL, *words, ranks=ranks)
+
+
+def test_an_unreadable_mesh_fails_on_every_rank():
+    refuse("Cannot read the mesh nowhere.msh", *SCRIPT, "--mesh", "nowhere.msh", ranks=3)
+
+
+def test_result_files_of_another_kind_or_version_are_refused(tmp_path):
+    record = {"format": results.FORMAT, "format_version": 99, "problem": {}, "environment": {}}
+    for text, message in (("{", "Cannot read"), ("[]", "not a petsc-bras result"), (json.dumps(record), "format version 99")):
+        (tmp_path / "x.json").write_text(text)
+        with pytest.raises(ValueError, match=message):
+            results.read(tmp_path / "x.json")
+
+
+@pytest.mark.parametrize("modules", ["petsc_bras, firedrake", "firedrake, petsc_bras"])
+def test_either_order_of_imports_keeps_the_command_line(modules):
+    program = f"import {modules}; pc = firedrake.PETSc.PC().create(); pc.setFromOptions(); print(pc.getType())"
+    assert succeed(sys.executable, "-W", "error::UserWarning", "-c", program, "-pc_type", "bras").split()[0] == "bras"

@@ -1,0 +1,23 @@
+"""CG counts against the paper's three mass tables."""
+
+import firedrake as fd
+import pytest
+
+import petsc_bras
+from petsc_bras.experiments import paper
+from petsc_bras.problems.mass import mass_system
+from petsc_bras.problems.meshes import unit_mesh
+
+from helpers import SOLVERS, make_ksp
+
+
+@pytest.mark.parametrize("row", paper.table("mass_tables"), ids=lambda row: "{family}{degree}-{dim}d".format(**row))
+def test_cg_iterations(row):
+    mesh = unit_mesh(row["dim"], 24 if row["dim"] == 2 else {1: 10, 2: 6, 3: 4, 4: 3}[row["degree"]])
+    system = mass_system(mesh, row["family"], row["degree"])
+    operator = fd.assemble(system.form).petscmat
+    petsc_bras.attach(operator, petsc_bras.elements_from_form(system.form))
+    ksp = make_ksp(operator, SOLVERS["element"], pc_bras_weights="multiplicity", ksp_rtol=1e-10)
+    with system.rhs.dat.vec_ro as b:
+        ksp.solve(b, b.duplicate())
+    assert ksp.is_converged and abs(ksp.its - row["cg_its_bras"]) <= max(2, 0.1 * row["cg_its_bras"])

@@ -1,0 +1,31 @@
+"""scripts/run."""
+
+import os
+import shutil
+
+from helpers import ROOT, refuse, run, succeed
+
+WHERE = "import petsc_bras; print(petsc_bras.__file__)"
+
+
+def test_a_second_clone_runs_its_own_package_and_notices_stale_c(tmp_path):
+    clone = tmp_path / "my clone"
+    for folder in ("scripts", "petsc_bras"):
+        shutil.copytree(ROOT / folder, clone / folder)
+    assert succeed(clone / "scripts/run", "python", "-c", WHERE, cwd=tmp_path).startswith(str(clone))
+    with (clone / "petsc_bras/native/src/rows.c").open("a") as source:
+        source.write("#error edited\n")
+    refuse("C is not compiled", clone / "scripts/run", "true", env={"PETSC_BRAS_NO_BUILD": "1"})
+
+
+def test_arguments_and_status_pass_through_in_silence():
+    result = run("scripts/run", "sh", "-c", 'printf %s "$1"; exit 7', "sh", "a $b `c` *")
+    assert (result.returncode, result.stdout, result.stderr) == (7, "a $b `c` *", "")
+
+
+def test_an_active_firedrake_is_used_in_place_of_the_stack(tmp_path):
+    """With an empty cache, the Firedrake on PATH counts as the user's own: only our C is missing."""
+    settings = {"PETSC_BRAS_CACHE": str(tmp_path), "PETSC_BRAS_NO_BUILD": "1"}
+    refuse("C is not compiled", "scripts/run", "true", env=settings | {"PETSC_BRAS_STACK": None})
+    refuse("is not built", "scripts/run", "true", env=settings | {"PETSC_BRAS_STACK": "default"})
+    assert not os.listdir(tmp_path)
