@@ -4,6 +4,7 @@ from .native import plugin as _plugin  # first: it starts PETSc with the command
 
 # isort: split
 from .algebra.assembly import inverse_matrix
+from .algebra.schur import schur_matrix
 from .errors import BrasError
 from .frontends import attached as _attached
 from .frontends import firedrake_forms as _firedrake_forms
@@ -13,7 +14,7 @@ from .frontends.firedrake_forms import elements_from_form
 from .solvers.source import FINDERS as _FINDERS
 
 __version__ = "1.0.0"
-__all__ = ["BrasError", "attach", "elements_from_arrays", "elements_from_form", "inverse_matrix"]
+__all__ = ["BrasError", "attach", "elements_from_arrays", "elements_from_form", "inverse_matrix", "schur_matrix"]
 
 _FINDERS[:] = [_attached.find, _firedrake_forms.find]
 _plugin.register()

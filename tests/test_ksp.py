@@ -156,8 +156,8 @@ def test_another_pc_is_refused():
 
 @pytest.mark.parametrize(("rank", "form"), [(1, "shared1"), (2, "shared3"), (5, "shared6"), (7, "packed")])
 def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form):
-    rng, problem = np.random.default_rng(rank), Problem.chain(0, cells=240, shared=3, interior=0)
-    problem.matrices[:] = np.einsum("cr,rij->cij", rng.uniform(1, 2, (240, rank)), random_spd(rng, rank, 6))
+    rng, problem = np.random.default_rng(rank), Problem.chain(0, cells=186, shared=3, interior=0)
+    problem.matrices[:] = np.einsum("cr,rij->cij", rng.uniform(1, 2, (186, rank)), random_spd(rng, rank, 6))
     for odd in (False, True):
         problem.matrices[-1, 1, 1] *= 1 + odd * 1e-12  # in the last batch, which detection does not sample
         mass, rhs, _ = system(problem)

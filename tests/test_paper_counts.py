@@ -13,7 +13,7 @@ from helpers import SOLVERS, make_ksp
 
 @pytest.mark.parametrize("row", paper.table("mass_tables"), ids=lambda row: "{family}{degree}-{dim}d".format(**row))
 def test_cg_iterations(row):
-    mesh = unit_mesh(row["dim"], 24 if row["dim"] == 2 else {1: 10, 2: 6, 3: 4, 4: 3}[row["degree"]])
+    mesh = unit_mesh(row["dim"], 24 if row["dim"] == 2 else {1: 10, 2: 6, 3: 4, 4: 5}[row["degree"]])
     system = mass_system(mesh, row["family"], row["degree"])
     operator = fd.assemble(system.form).petscmat
     petsc_bras.attach(operator, petsc_bras.elements_from_form(system.form))

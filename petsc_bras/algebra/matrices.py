@@ -4,6 +4,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..errors import BrasError
 from ..native.plugin import INDEX, SCALAR
 
 
@@ -12,6 +13,16 @@ def from_rows(rows: scipy.sparse.csr_array, owned_columns: int, comm: MPI.Intrac
     rows.sum_duplicates()
     csr = rows.indptr.astype(INDEX), rows.indices.astype(INDEX), rows.data.astype(SCALAR, copy=False)
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
+
+
+def as_aij(matrix: PETSc.Mat, what: str) -> PETSc.Mat:
+    """The matrix itself if it is AIJ, or else an AIJ copy. Collective."""
+    kind = matrix.getType()
+    if kind in (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ):
+        return matrix
+    if kind in (PETSc.Mat.Type.PYTHON, PETSc.Mat.Type.SHELL, PETSc.Mat.Type.SCHURCOMPLEMENT):
+        raise BrasError(f"{what} must be assembled, but has the type {kind}. Use mat_type (or pmat_type) aij or nest.")
+    return matrix.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
 
 
 def to_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

@@ -76,12 +76,14 @@ class Bench:
 
     @contextlib.contextmanager
     def solver(self, options: dict[str, Any]) -> Iterator[PETSc.KSP]:
-        """The KSP of a LinearSolver, surrounded as it is during a solve, so that it can be timed alone."""
-        matrix, _ = self.matrix(mat_type := self._mat_type(options))
-        solver = fd.LinearSolver(matrix, solver_parameters=options | {"mat_type": mat_type}, options_prefix=self._prefix)
+        """The KSP of a variational solver, surrounded as it is during a solve, so that it can be timed alone."""
+        system, (matrix, _) = self.system, self.matrix(self._mat_type(options))
+        problem = fd.LinearVariationalProblem(system.form, system.rhs, self.solution, bcs=system.bcs)
+        # The solver's own matrix is never used, so it need not take up room.
+        solver = fd.LinearVariationalSolver(problem, solver_parameters=options | {"mat_type": "matfree"}, options_prefix=self._prefix)
         with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
-            solver.ksp.setOperators(matrix.petscmat)
-            yield solver.ksp
+            solver.snes.ksp.setOperators(matrix.petscmat)
+            yield solver.snes.ksp
         solver.snes.destroy()
 
     def solve(self, ksp: PETSc.KSP) -> None:

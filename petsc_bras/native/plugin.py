@@ -83,6 +83,13 @@ def record_iteration(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
     return reason.value
 
 
+def matrix_state(matrix: PETSc.Mat) -> tuple[int, ...]:
+    """(identity, state of the pattern, state of the values)"""
+    state = np.zeros(3, np.int64)
+    call("PetscBrasState", matrix, state)
+    return tuple(state.tolist())
+
+
 def logged_sum(on: PETSc.Object, value: float) -> float:
     """The sum over an object's ranks, counted by -log_view as a reduction."""
     total = ctypes.c_double(value)

@@ -70,6 +70,24 @@ class Context:
         viewer.popASCIITab()
 
 
+def create_inner(owner: PETSc.PC, prefix: str, default_type: str) -> PETSc.PC:
+    """A PC that inherits its owner's prefix and indentation. The caller sets it from the options, after any defaults."""
+    inner = PETSc.PC().create(owner.comm)
+    inner.incrementTabLevel(1, owner)
+    inner.setOptionsPrefix((owner.getOptionsPrefix() or "") + prefix)
+    inner.setType(default_type)
+    return inner
+
+
+def set_up_inner(owner: PETSc.PC, inner: PETSc.PC) -> None:
+    """Set it up in full, and make its failure on any rank the owner's on all."""
+    plugin.call("PetscBrasInheritErrors", owner, inner)
+    inner.setUp()
+    inner.setUpOnBlocks()
+    reasons = owner.comm.tompi4py().allgather(inner.getFailedReason())
+    owner.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if any(reasons) else PETSc.PC.FailedReason.NOERROR)
+
+
 def destroy(*objects: Any) -> None:
     """Destroy those that exist, in order, so that all ranks do so together."""
     for item in objects:

@@ -69,9 +69,13 @@ class BrasPC(Context):
             self._cells_version = source.version
         self._outdated = False
 
-    def assembled(self) -> PETSc.Mat | None:
-        """X, if it is stored as a matrix and is up to date. It remains ours."""
-        return None if self._outdated or self._assembled is None else self._assembled.matrix
+    def assembled(self, pc: PETSc.PC) -> PETSc.Mat:
+        """With aij storage: X, brought up to date. It remains ours."""
+        pc.setUp()
+        if self._outdated:
+            self._build(pc)
+        assert self._assembled is not None
+        return self._assembled.matrix
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -7,6 +7,9 @@
 
 static const char *const pc_types[][2] = {
   {"bras",       "petsc_bras.solvers.pc_bras.BrasPC"      },
+  {"bras_schur", "petsc_bras.solvers.pc_schur.SchurPC"    },
+  {"pyamg",      "petsc_bras.solvers.pc_pyamg.PyamgPC"    },
+  {"lsamgdd",    "petsc_bras.solvers.pc_lsamgdd.LsamgddPC"},
 };
 
 static PetscErrorCode (*PythonPCOptions)(PC, PetscOptionItems);
@@ -130,6 +133,7 @@ PetscErrorCode PetscBrasOption(const char name[], const char help[], char value[
   PetscBool        set;
 
   PetscFunctionBegin;
+  PetscCall(PetscStrncpy(given, value, sizeof(given))); /* -help prints it even if the option is not set */
   PetscCall(PetscOptionsString(name, help, "petsc-bras", value, given, sizeof(given), &set));
   if (set) PetscCall(PetscStrncpy(value, given, size));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -162,6 +166,39 @@ PetscErrorCode PetscBrasIteration(KSP ksp, int iteration, double norm, int *reas
   if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = ksp->normtype == KSP_NORM_NONE ? KSP_CONVERGED_ITS : KSP_DIVERGED_ITS;
   *reason = ksp->reason;
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Two numbers that identify a matrix's pattern, and one that changes with its values. */
+PetscErrorCode PetscBrasState(Mat A, int64_t state[3])
+{
+  MatState now;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetState(A, &now));
+  state[0] = now.id, state[1] = now.nonzerostate, state[2] = now.state;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* An inner PC inherits the error policy, for which petsc4py has no getter. */
+PetscErrorCode PetscBrasInheritErrors(PC outer, PC inner)
+{
+  return PCSetErrorIfFailure(inner, outer->erroriffailure);
+}
+
+/* Composing is the one way to hand petsc4py an object that it has no getter for. */
+PetscErrorCode PetscBrasComposeFirstSplit(Mat schur, const char key[])
+{
+  KSP ksp;
+
+  PetscFunctionBegin;
+  PetscCall(MatSchurComplementGetKSP(schur, &ksp));
+  PetscCall(PetscObjectCompose((PetscObject)schur, key, (PetscObject)ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode PetscBrasGalerkin(PC multigrid)
+{
+  return PCMGSetGalerkin(multigrid, PC_MG_GALERKIN_BOTH);
 }
 
 /* A sum over ranks that PETSc's log counts. */

@@ -1,0 +1,91 @@
+"""-pc_type pyamg: one V-cycle of PyAMG's Ruge-Stuben, with the settings of the BRAS paper. One rank only."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..algebra.matrices import as_aij, to_rows
+from ..errors import BrasError
+from ..native.plugin import SCALAR
+from .context import Context, reported
+from .options import Option
+
+THRESHOLD = Option("pc_pyamg_threshold", 0.25, "The threshold of classical strength of connection", limits=(0, 1))
+_SMOOTHER = ("gauss_seidel", {"sweep": "symmetric"})
+#: Coarse eigenvalues below this fraction of the largest are rounding errors of a null space.
+_NULL_TOLERANCE = 1e-10
+
+
+class PyamgPC(Context):
+    OPTIONS = (THRESHOLD,)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._hierarchy: Any = None
+        self._transposed: Any = None
+
+    def reset(self, owner: PETSc.Object) -> None:
+        self._hierarchy = self._transposed = None
+
+    def _build(self, rows: Any) -> Any:
+        import pyamg  # here, as it takes a while and few runs need it
+
+        matrix = scipy.sparse.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
+        matrix.eliminate_zeros()
+        return pyamg.ruge_stuben_solver(
+            matrix,
+            strength=("classical", {"theta": self.settings[THRESHOLD]}),
+            CF=("RS", {"second_pass": True}),
+            interpolation="classical",
+            presmoother=_SMOOTHER,
+            postsmoother=_SMOOTHER,
+            coarse_solver=("pinv", {"rtol": _NULL_TOLERANCE}),
+        )
+
+    @reported
+    def setUp(self, pc: PETSc.PC) -> None:
+        option = f"-{pc.getOptionsPrefix() or ''}"
+        if pc.comm.size > 1:
+            raise BrasError(
+                f"pyamg runs on one rank, not {pc.comm.size}. Use {option}pc_type gamg, or gather the matrix with "
+                f"{option}pc_type redundant {option}redundant_pc_type pyamg, or with telescope."
+            )
+        if SCALAR.kind == "c":
+            raise BrasError(f"PyAMG's Ruge-Stuben takes real matrices only. Use {option}pc_type gamg.")
+        self._hierarchy, self._transposed = self._build(to_rows(as_aij(pc.getOperators()[1], "pyamg's matrix"))), None
+
+    @staticmethod
+    def _cycle(levels: Any, b: Any, depth: int = 0) -> Any:
+        """PyAMG's own `solve` would spend two more products on residual norms."""
+        level = levels.levels[depth]
+        if depth == len(levels.levels) - 1:
+            return levels.coarse_solver(level.A, b)
+        x = np.zeros_like(b)
+        level.presmoother(level.A, x, b)
+        x += level.P @ PyamgPC._cycle(levels, level.R @ (b - level.A @ x), depth + 1)
+        level.postsmoother(level.A, x, b)
+        return x
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._cycle(self._hierarchy, x.array_r.copy())
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._transposed is None:  # the same transfers and symmetric sweeps, on the transposed matrices
+            from pyamg.multilevel import MultilevelSolver
+            from pyamg.relaxation.smoothing import change_smoothers
+
+            levels = [MultilevelSolver.Level() for _ in self._hierarchy.levels]
+            for new, old in zip(levels, self._hierarchy.levels, strict=True):
+                vars(new).update(vars(old), A=old.A.T.tocsr())
+            self._transposed = MultilevelSolver(levels, coarse_solver=("pinv", {"rtol": _NULL_TOLERANCE}))
+            change_smoothers(self._transposed, _SMOOTHER, _SMOOTHER)
+        y.array[:] = self._cycle(self._transposed, x.array_r.copy())
+
+    def describe(self) -> Iterator[str]:
+        yield f"Ruge-Stuben V-cycle, threshold {self.settings[THRESHOLD]:g}, symmetric Gauss-Seidel"
+        if self._hierarchy is not None:
+            yield f"level sizes: {', '.join(str(level.A.shape[0]) for level in self._hierarchy.levels)}"
+            yield f"operator complexity: {self._hierarchy.operator_complexity():.2f}"
