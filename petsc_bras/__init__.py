@@ -4,6 +4,7 @@ from .native import plugin as _plugin  # first: it starts PETSc with the command
 
 # isort: split
 from .algebra.assembly import inverse_matrix
+from .algebra.gram import inverse_factor, mass_factor, schur_factor
 from .algebra.schur import schur_matrix
 from .errors import BrasError
 from .frontends import attached as _attached
@@ -11,10 +12,11 @@ from .frontends import firedrake_forms as _firedrake_forms
 from .frontends.arrays import elements_from_arrays
 from .frontends.attached import attach
 from .frontends.firedrake_forms import elements_from_form
+from .solvers.pc_lsamgdd import attach_factor
 from .solvers.source import FINDERS as _FINDERS
 
 __version__ = "1.0.0"
-__all__ = ["BrasError", "attach", "elements_from_arrays", "elements_from_form", "inverse_matrix", "schur_matrix"]
+__all__ = ["BrasError", "attach", "attach_factor", "elements_from_arrays", "elements_from_form", "inverse_factor", "inverse_matrix", "mass_factor", "schur_factor", "schur_matrix"]
 
 _FINDERS[:] = [_attached.find, _firedrake_forms.find]
 _plugin.register()

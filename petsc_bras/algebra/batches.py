@@ -21,6 +21,14 @@ def spans(total: int, step: int) -> Iterator[slice]:
     return (slice(first, min(first + step, total)) for first in range(0, total, step))
 
 
+def cell_chunks(elements: Elements) -> Iterator[tuple[int, Array]]:
+    """All cells in their own order, as (group, cell numbers), for work that NumPy does."""
+    for number, group in enumerate(elements.groups):
+        cells, n = group.dofs.shape
+        for span in spans(cells, CHUNK_BYTES // (n * n * SCALAR.itemsize)):
+            yield number, np.arange(span.start, span.stop)
+
+
 class Batches:
     """Cells of one group, padded to whole batches by repeating the last.
 

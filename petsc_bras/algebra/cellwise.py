@@ -52,16 +52,21 @@ class CellSystem:
         weighting = None if weights is None else Weighting(self._elements, self.layout.numbering, weights)
         for operator in (self.mass, self.inverse):
             operator.inside, operator.border = [], []
-        total = Sums(self.layout)
+        total, growth = Sums(self.layout), 1.0
+        one_pass = weighting is not None and weighting.elements is self._elements
         with together(skeleton.comm):
             for storage in self._storages:
-                share = storage.fill(self._elements, weighting, mass=mass)
-                total.weights += share.weights
                 if mass:
+                    share = storage.fill(self._elements, weighting if one_pass else None, mass=True)
                     total.diagonal += share.diagonal
                     total.interior += share.interior
                     self._install(self.mass, storage, storage.mass_part())
-        self.growth = skeleton.comm.allreduce(max((s.growth for s in self._storages), default=1.0), op=MPI.MAX)
+                    growth = max(growth, storage.growth)
+                if weighting is not None:
+                    if not (mass and one_pass):
+                        share = storage.fill(weighting.elements, weighting, mass=False)
+                    total.weights += share.weights
+        self.growth = skeleton.comm.allreduce(growth, op=MPI.MAX)
         if mass:
             self.diagonal = total.interior[: self.layout.numbering.size].real
             self.diagonal[self.layout.kept] = skeleton.reduce(total.diagonal)[: self.size].real

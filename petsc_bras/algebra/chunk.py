@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..elements import Elements
-from ..errors import BrasError
+from ..errors import BrasError, together
 from ..native.kernels import Array, kernels, triangle
 from ..native.plugin import SCALAR
-from .batches import Batches
+from .batches import Batches, Layout
+from .numbering import FreeNumbering
 
 EPSILON = float(np.finfo(SCALAR).eps)
 #: The growth, sum_i M_ii (M^-1)_ii, is at least 1/lambda_min of the diagonally scaled M. Beyond this, rounding decides its sign.
@@ -75,3 +76,13 @@ class Chunk:
         if self._dropped is not None:
             self.packed[:, [triangle(i + 1) - 1 for i in range(self.batches.n)]] *= self.index >= 0
         return self.batches.mute(self.span, self.packed)
+
+
+def check_definite(elements: Elements, numbering: FreeNumbering) -> None:
+    """Raise for a bad element matrix, ahead of work in NumPy that could not name its cell. Collective."""
+    layout = Layout(elements, numbering, condense=False, merge=True)
+    with together(elements.comm):
+        for batches in layout.classes:
+            for span in batches.chunks():
+                chunk = Chunk(elements, batches, span)
+                chunk.invert(chunk.diagonal)

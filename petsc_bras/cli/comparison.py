@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..errors import BrasError
 from ..experiments import results
 from ..experiments.tables import markdown
-from ..experiments.timing import Bench, Run, warm_up
+from ..experiments.timing import Bench, Inspect, Run, warm_up
 from ..problems import gmsh, meshes
 from ..problems.system import System
 from . import arguments
@@ -75,7 +75,7 @@ def compare(
     make_system: Callable[[Any], System],
     solvers: Solvers,
     *,
-    inspect: Callable[[PETSc.KSP], dict[str, float]] | None = None,
+    inspect: Inspect | None = None,
     **content: Any,
 ) -> None:
     """Run the solvers, print their table and write the result file. Raises if one of them has not converged.

@@ -16,6 +16,8 @@ from petsc4py import PETSc
 from ..problems.system import System
 
 Result = TypeVar("Result")
+#: Gives further columns, from the solver and the number of solves that it has done.
+Inspect = Callable[[PETSc.KSP, int], dict[str, float]]
 #: A solve is repeated, and the best time kept, until it has run this often or for this long.
 MOST_REPEATS, ENOUGH_SECONDS = 5, 1.5
 #: A solver whose own norm is not the true residual's has its tolerance tuned into this part of the target.
@@ -63,6 +65,7 @@ class Bench:
         self.system, self.comm, self._prefix = system, system.space.comm, prefix
         self.solution = fd.Function(system.space)
         self._matrices: dict[str, tuple[Any, float]] = {}
+        self._solves = 0
 
     def matrix(self, mat_type: str) -> tuple[Any, float]:
         """The assembled matrix, and the seconds that it took."""
@@ -89,6 +92,7 @@ class Bench:
     def solve(self, ksp: PETSc.KSP) -> None:
         with self.system.rhs.dat.vec_ro as b, self.solution.dat.vec_wo as x:
             ksp.solve(b, x)
+        self._solves += 1
 
     def true_residual(self, ksp: PETSc.KSP) -> float:
         with self.system.rhs.dat.vec_ro as b, self.solution.dat.vec_ro as x:
@@ -114,17 +118,18 @@ class Bench:
         options: dict[str, Any],
         *,
         once: bool = False,
-        inspect: Callable[[PETSc.KSP], dict[str, float]] | None = None,
+        inspect: Inspect | None = None,
     ) -> Run:
         """With `once`, solve a single time with the tolerance as given. `inspect` is called after the last solve."""
         with self.solver(options) as ksp:
             ksp.setConvergenceHistory(reset=True)
+            self._solves = 0
             _, setup = timed(self.comm, lambda: (ksp.setUp(), ksp.setUpOnBlocks()))
             _, first = timed(self.comm, lambda: self.solve(ksp))
             seconds, target, count = first, ksp.rtol, ksp.its
             tuned = not once and ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED
             if not once and ksp.is_converged:
-                lazy = ksp.getPC().getType() in ("fieldsplit", "python")  # these finish their set-up in the first solve
+                lazy = ksp.getPC().getType() == "python"  # HybridizationPC finishes its set-up in the first solve
                 if lazy:
                     _, seconds = timed(self.comm, lambda: self.solve(ksp))
                     setup += max(first - seconds, 0)
@@ -136,7 +141,7 @@ class Bench:
             reason = KSPReasons.get(ksp.reason, str(ksp.reason))
             if converged and not once and residual > 10 * target:
                 converged, reason = False, "TRUE_RESIDUAL_TOO_LARGE"
-            extra = inspect(ksp) if inspect else {}
+            extra = inspect(ksp, self._solves) if inspect else {}
             return Run(label, ksp.its, assembly, assembly + setup, seconds, residual, converged, reason, options, extra)
 
 

@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 from ..elements import Elements
 from ..errors import BrasError
+from ..solvers.context import carried, carry
 
 _KEY = "petsc_bras_elements"
 
@@ -15,14 +16,9 @@ def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
     """
     if not isinstance(elements, Elements) or not isinstance(target, PETSc.Mat | PETSc.IS):
         raise BrasError("attach() takes a PETSc Mat or IS, and the result of elements_from_form or elements_from_arrays.")
-    # A composed object carries the record, since MatCopy and MatAXPY can drop a Mat's own Python attributes. From an
-    # IS, fieldsplit passes on nothing but the near-null space; the constants are PETSc's default for that anyway.
-    name = "nearnullspace" if isinstance(target, PETSc.IS) else _KEY
-    carrier = target.query(name) or PETSc.NullSpace().create(constant=True, comm=target.comm)
-    carrier.setAttr(_KEY, elements)
-    target.compose(name, carrier)
+    # As a near-null space the carrier stands for the constants, which are PETSc's default anyway.
+    carry(target, "nearnullspace" if isinstance(target, PETSc.IS) else _KEY, elements)
 
 
 def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements | None:
-    carriers = (matrix.query(_KEY), matrix.getNearNullSpace())
-    return next(filter(None, (carrier.getAttr(_KEY) for carrier in carriers if carrier)), None)
+    return carried(matrix.query(_KEY)) or carried(matrix.getNearNullSpace())

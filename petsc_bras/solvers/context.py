@@ -88,6 +88,32 @@ def set_up_inner(owner: PETSc.PC, inner: PETSc.PC) -> None:
     owner.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if any(reasons) else PETSc.PC.FailedReason.NOERROR)
 
 
+def apply_transpose(apply: Callable[..., None], owner: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    """y = B^T x for a Hermitian B, which is conj(B conj(x)). `apply` may take y as a first guess."""
+    if plugin.SCALAR.kind != "c":
+        return apply(owner, x, y)
+    conjugate = x.copy()
+    conjugate.conjugate()
+    y.conjugate()
+    apply(owner, conjugate, y)
+    y.conjugate()
+    conjugate.destroy()
+
+
+def carry(target: PETSc.Object, name: str, payload: object) -> None:
+    """Compose a Python object on a PETSc one. Its own Python attributes would not survive MatCopy or MatAXPY."""
+    # The carrier is a null space since that is all that fieldsplit passes on from an IS to its block.
+    carrier = target.query(name)
+    if not isinstance(carrier, PETSc.NullSpace):
+        carrier = PETSc.NullSpace().create(constant=True, comm=target.comm)
+        target.compose(name, carrier)
+    carrier.setAttr("petsc_bras_payload", payload)
+
+
+def carried(carrier: PETSc.Object | None) -> Any:
+    return carrier.getAttr("petsc_bras_payload") if carrier else None
+
+
 def destroy(*objects: Any) -> None:
     """Destroy those that exist, in order, so that all ranks do so together."""
     for item in objects:

@@ -14,7 +14,7 @@ from ..algebra.operators import Total, VecOperator
 from ..errors import BrasError
 from ..native import plugin
 from ..native.kernels import kernels
-from .context import SETUP_EVENT, Context, destroy, reported
+from .context import SETUP_EVENT, Context, apply_transpose, destroy, reported
 from .options import Option
 from .pc_bras import STORAGE, WEIGHTS, BrasPC, describe_storage
 from .source import Source
@@ -149,12 +149,7 @@ class BrasKSP(Context):
         return reason
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        conjugate = b.copy()  # M is Hermitian, so M^T x = b is M conj(x) = conj(b)
-        conjugate.conjugate()
-        x.conjugate()
-        self.solve(ksp, conjugate, x)
-        x.conjugate()
-        conjugate.destroy()
+        apply_transpose(self.solve, ksp, b, x)
 
     def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
         ksp.getSolution().copy(x)

@@ -9,8 +9,7 @@ from ..algebra.assembly import AssembledInverse
 from ..algebra.cellwise import CellSystem, prefers_rows
 from ..algebra.weights import WEIGHTS as WEIGHT_KINDS
 from ..native.kernels import kernels
-from ..native.plugin import SCALAR
-from .context import SETUP_EVENT, Context, destroy, reported
+from .context import SETUP_EVENT, Context, apply_transpose, destroy, reported
 from .options import Option
 from .source import Source
 
@@ -92,13 +91,7 @@ class BrasPC(Context):
             target[fixed] = source[fixed] / self.source.fixed_diagonal
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if SCALAR.kind != "c":
-            return self.apply(pc, x, y)
-        conjugate = x.copy()  # X is Hermitian, so X^T x = conj(X conj(x))
-        conjugate.conjugate()
-        self.apply(pc, conjugate, y)
-        y.conjugate()
-        conjugate.destroy()
+        apply_transpose(self.apply, pc, x, y)
 
     @reported
     def matApply(self, pc: PETSc.PC, x: PETSc.Mat, y: PETSc.Mat) -> None:

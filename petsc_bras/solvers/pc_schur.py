@@ -1,11 +1,14 @@
 """-pc_type bras_schur: approximate the inverse of a fieldsplit's Schur complement S by that of A11 - A10 X A01."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.assembly import AssembledInverse
+from ..algebra.gram import bras_factor, inverse_factor, root_factor, schur_factor
+from ..algebra.matrices import as_aij
 from ..algebra.schur import SchurProduct, cell_constants, diagonal_inverse
 from ..algebra.weights import WEIGHTS as WEIGHT_KINDS
 from ..errors import BrasError
@@ -14,6 +17,7 @@ from ..native.plugin import matrix_state
 from . import pc_bras
 from .context import Context, create_inner, destroy, reported, set_up_inner
 from .options import Option
+from .pc_lsamgdd import offer_factor
 from .source import Source
 
 INVERSE = Option("pc_bras_schur_inverse", "bras", "The X in the Schur complement", ("bras", "diagonal"))
@@ -28,6 +32,25 @@ def first_split(pc: PETSc.PC) -> PETSc.PC:
     ksp = schur.query(key)
     schur.compose(key, None)
     return ksp.getPC()
+
+
+def _gram_factor(a00: PETSc.Mat, a01: PETSc.Mat, a11: PETSc.Mat, dms: tuple[PETSc.DM, PETSc.DM], weights: str | None) -> PETSc.Mat:
+    """[G_C; G_X A01] with C = |A11|, for an inner lsamgdd."""
+    if weights is None:
+        of_inverse = inverse_factor(a00)
+    else:
+        first = Source.find(a00, dms[0], None)
+        of_inverse = bras_factor(first.elements, first.numbering, weights, first.fixed_diagonal)
+    of_a11 = None
+    if a11 and as_aij(a11, "A11").norm() > 0:
+        try:
+            second = Source.find(a11, dms[1], None)
+        except BrasError as error:
+            raise BrasError(f"For lsamgdd, bras_schur needs the element matrices of A11, split 1, as well. {error}") from None
+        of_a11 = root_factor(second.elements, second.numbering, second.fixed_diagonal)
+    factor = schur_factor(of_inverse, a01, of_a11)
+    destroy(of_inverse, of_a11)
+    return factor
 
 
 class SchurPC(Context):
@@ -116,6 +139,8 @@ class SchurPC(Context):
         self._sign, self._work = matrix.getDiagonal(), matrix.createVecLeft()
         self._sign.array[:] = np.where(self._sign.array_r.real < 0, -1, 1)
         matrix.diagonalScale(L=self._sign)
+        dms = first_split(pc).getDM(), pc.getDM()
+        offer_factor(matrix, functools.partial(_gram_factor, a00, a01, a11, dms, weights))
         holders = [holder for holder in (*pc.getOperators(), a11) if holder]
         if null := next(filter(None, (holder.getNullSpace() for holder in holders)), None):
             matrix.setNullSpace(null)

@@ -1,0 +1,65 @@
+"""The next level's A and G. P has dense blocks, on which sparse products would run tens of times slower than BLAS."""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from ...native.kernels import Array
+from ..matrices import from_rows
+from ..numbering import Numbering
+from .dense import RowCollector, Sparse, adjoint, batches, padded, pattern, sizes
+from .subdomains import Subdomains, fetch_rows, foreign_columns, renumbered, sets_of, stacked
+
+
+class Galerkin:
+    """Owns nothing of PETSc's: `prolongation` and the matrices returned belong to the caller. Collective."""
+
+    def __init__(self, domains: Subdomains, transposed: csr_array, kept: Array) -> None:
+        self._domains, self._kept = domains, kept
+        comm, size = domains.numbering.comm, transposed.shape[0]
+        start, self.size = comm.exscan(size) or 0, comm.allreduce(size)
+        own = transposed.T.tocsr()
+        own = csr_array((own.data, own.indices + np.int64(start), own.indptr), (own.shape[0], self.size))
+        self.prolongation = from_rows(own, size, comm)
+        rows = stacked(own, fetch_rows(self.prolongation, domains.numbering.ghosts))
+        self._coarse = Numbering(comm, size, foreign_columns(rows, start, start + size))
+        self._global = np.append(self._coarse.global_indices(), -1)
+        rows = renumbered(rows, self._coarse)
+        self._p = Sparse(rows)
+        #: The coarse DOFs of every aggregate in sight: the pattern of any one of its rows of P.
+        self._coarse_sets = pattern(rows)[np.unique(domains.label, return_index=True)[1]]
+
+    def matrix(self) -> PETSc.Mat:
+        """P^H A P, by block rows: P_i^H A[w_i, N_i] P[N_i, :], where N_i is the neighbourhood of w_i."""
+        domains, own = self._domains, self._coarse_sets[: self._domains.count]
+        neighbours = domains.aggregates @ pattern(domains.matrix)
+        columns = (neighbours @ sets_of(domains.label, self._coarse_sets.shape[0]).T.tocsr() @ self._coarse_sets).sorted_indices()
+        rows = RowCollector(self._kept, sizes(columns), self.size)
+        for members in batches(self._kept, sizes(neighbours), sizes(columns)):
+            fine, near, coarse = (padded(sets, members) for sets in (domains.aggregates, neighbours, columns))
+            left = adjoint(self._p.blocks(fine, padded(own, members))) @ domains.a.blocks(fine, near)
+            rows.put(members, left @ self._p.blocks(near, coarse), self._global[coarse])
+        return from_rows(rows.matrix(), self._coarse.size, self._coarse.comm)
+
+    def factor(self) -> csr_array:
+        """This rank's rows of a factor that serves as G P does, with global columns.
+
+        Rows that touch the same aggregates get the same pattern, and so the same multiplicity on all coarser levels.
+        Where there are more of them than they have columns, the R of their QR factorisation replaces them.
+        """
+        domains = self._domains
+        touched = domains.touched[: domains.own_rows]
+        # Two rows touch the same aggregates if the sums of those aggregates' random 64-bit keys agree.
+        keys = np.random.default_rng(0).integers(0, 2**63, touched.shape[1], np.uint64)
+        _, examples, group = np.unique(touched.astype(np.uint64) @ keys, return_index=True, return_inverse=True)
+        groups = sets_of(group, len(examples))
+        supports = groups @ pattern(domains.factor)[: domains.own_rows]
+        columns = (touched[examples] @ self._coarse_sets).sorted_indices()
+        rows = RowCollector(np.minimum(sizes(groups), sizes(columns)), sizes(columns), self.size)
+        for members in batches(sizes(groups), sizes(supports), sizes(columns)):
+            fine, coarse = padded(supports, members), padded(columns, members)
+            blocks = domains.g.blocks(padded(groups, members), fine) @ self._p.blocks(fine, coarse)
+            if (sizes(groups)[members] > sizes(columns)[members]).any():
+                blocks = np.linalg.qr(blocks, mode="r")
+            rows.put(members, blocks, self._global[coarse])
+        return rows.matrix()

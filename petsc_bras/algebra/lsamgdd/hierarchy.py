@@ -1,0 +1,51 @@
+"""The levels of LS-AMG-DD, finest first."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ...errors import together
+from ..matrices import to_rows
+from .coarse_space import transposed_prolongation
+from .dense import sizes
+from .galerkin import Galerkin
+from .smoother import Schwarz
+from .subdomains import Subdomains
+
+
+@dataclass
+class Level:
+    """The coarsest level has no smoother, unless it is last because its eigenproblems kept nothing, or everything."""
+
+    matrix: PETSc.Mat
+    smoother: Schwarz | None = None
+    prolongation: PETSc.Mat | None = None
+
+    @property
+    def nonzeros(self) -> float:
+        return self.matrix.getInfo()["nz_used"]
+
+
+def build(matrix: PETSc.Mat, factor: PETSc.Mat, *, threshold: float, max_levels: int, max_density: float) -> list[Level]:
+    """The caller must destroy all that is in the levels, except `matrix` itself. Collective."""
+    comm, levels, rows = matrix.comm.tompi4py(), [Level(matrix)], to_rows(factor)
+
+    def is_last(level: Level) -> bool:
+        return len(levels) == max_levels or level.nonzeros > max_density * level.matrix.getSize()[0] ** 2
+
+    while not is_last(level := levels[-1]):
+        domains = Subdomains(level.matrix, rows)
+        level.smoother = Schwarz(domains)
+        tau = threshold * comm.allreduce(int(sizes(domains.touched).max(initial=1)), op=MPI.MAX)
+        with together(comm):
+            transposed, kept = transposed_prolongation(domains, 1 / tau)
+        if not 0 < comm.allreduce(transposed.shape[0]) < level.matrix.getSize()[0]:
+            break
+        galerkin = Galerkin(domains, transposed, kept)
+        level.prolongation = galerkin.prolongation
+        levels.append(Level(galerkin.matrix()))
+        if not is_last(levels[-1]):
+            rows = galerkin.factor()
+        del domains, galerkin
+    return levels
