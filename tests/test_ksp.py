@@ -163,6 +163,6 @@ def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form):
         mass, rhs, _ = system(problem)
         ksp = make_ksp(problem.operator(mass), FAST)
         assert np.linalg.norm(mass @ solve(ksp, rhs) - rhs) <= 1.1e-11 * np.linalg.norm(rhs)
-        parts = ksp.getPythonContext()._cells.mass.inside
+        parts = ksp.getPythonContext().cells.mass.inside
         if COMM.rank == COMM.size - 1:
             assert [part.name for part in parts] == ["packed" if odd else form]

@@ -47,6 +47,13 @@ class Parser(argparse.ArgumentParser):
                 PETSc.Options().delValue(word[1:])
         return self.parse_args(ours), names
 
+    def parse_flags_only(self, words: Sequence[str]) -> argparse.Namespace:
+        """For commands whose results are kept by name, which a solver option would falsify."""
+        flags, names = self.parse(words)
+        if names:
+            self.error(f"this command takes no PETSc options, such as -{names[0]}")
+        return flags
+
 
 def choice(names: Sequence[str], aliases: dict[str, str] | None = None) -> Callable[[str], str]:
     """An argparse type that takes a name in any letter case."""

@@ -49,6 +49,11 @@ def make_mesh(flags: argparse.Namespace, count: Callable[[Any], int], *, quadril
     return meshes.unit_mesh(dim, n, quadrilateral=quadrilateral, perturb=flags.perturb)
 
 
+def users_solver(base: dict[str, Any], pc_type: str) -> Solvers:
+    """A solver that the command line describes. The PC named here serves only the warm-up, which that does not reach."""
+    return {pc_type: base | {"mat_type": "nest" if pc_type == "fieldsplit" else "aij", "pc_type": "none"}}
+
+
 def _table(runs: Sequence[Run]) -> str:
     extras = list(dict.fromkeys(key for run in runs for key in run.extra))
     header = ["solver", "iterations", *(key.replace("_", " ") for key in extras), "set-up (s)", "solve (s)", "true residual", "speed-up"]

@@ -13,7 +13,6 @@ from . import arguments, comparison
 
 FAMILIES = ("Lagrange", "Bernstein", "N1curl", "N2curl", "RT", "BDM", "Q", "RTCF", "DG")
 _ALIASES = {"CG": "Lagrange", "P": "Lagrange"}
-_TOLERANCES = {"ksp_rtol": 1e-10, "ksp_max_it": 5000}
 
 
 def _chosen_solver() -> comparison.Solvers:
@@ -53,5 +52,5 @@ def main(program: str, words: Sequence[str]) -> None:
         petsc_options,
         mesh,
         lambda mesh: mass.mass_system(mesh, flags.family, flags.degree),
-        {label: _TOLERANCES | options for label, options in solvers.items()},
+        {label: mass.TOLERANCES | options for label, options in solvers.items()},
     )

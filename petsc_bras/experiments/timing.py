@@ -21,7 +21,11 @@ Inspect = Callable[[PETSc.KSP, int], dict[str, float]]
 #: A solve is repeated, and the best time kept, until it has run this often or for this long.
 MOST_REPEATS, ENOUGH_SECONDS = 5, 1.5
 #: A solver whose own norm is not the true residual's has its tolerance tuned into this part of the target.
-CALIBRATION_WINDOW, CALIBRATION_TRIES = (0.3, 1.0), 4
+CALIBRATION_WINDOW, CALIBRATION_TRIES = (0.3, 1.0), 6
+#: A true residual this many times the target is a failure, whatever the solver says.
+RESIDUAL_SLACK = 10
+#: A peer is abandoned, with this reason, after this many times the best peer's time.
+GIVEN_UP, GIVE_UP_FACTOR = "SLOWER_THAN_ANOTHER_PEER", 1.3
 
 
 def timed(comm: MPI.Intracomm, action: Callable[[], Result]) -> tuple[Result, float]:
@@ -101,54 +105,57 @@ class Bench:
             residual.axpy(-1, b)
             return residual.norm() / b.norm()
 
-    def _calibrate(self, ksp: PETSc.KSP, seconds: float) -> float:
+    def _timed_solve(self, ksp: PETSc.KSP) -> float:
+        return timed(self.comm, lambda: self.solve(ksp))[1]
+
+    def _calibrate(self, ksp: PETSc.KSP, target: float, seconds: float) -> float:
         """Tune the tolerance until the true residual just meets it. Returns the time of the solve that did."""
-        target, (low, high) = ksp.rtol, CALIBRATION_WINDOW
-        for attempt in range(2 * CALIBRATION_TRIES):
+        (low, high), inner = CALIBRATION_WINDOW, _iterating(ksp)
+        for attempt in range(CALIBRATION_TRIES):
             ratio = self.true_residual(ksp) / target
-            if not (ksp.is_converged and ratio > 0) or (ratio <= high and (ratio >= low or attempt >= CALIBRATION_TRIES - 2)):
+            if not (inner.is_converged and ratio > 0) or (ratio <= high and (ratio >= low or attempt >= 2)):
                 break
-            ksp.setTolerances(rtol=min(0.9 * min(ksp.rtol, 1.5 * _achieved(ksp)) / ratio, 0.5))
-            _, seconds = timed(self.comm, lambda: self.solve(ksp))
+            inner.setTolerances(rtol=min(0.9 * inner.rtol / ratio, 0.5))
+            seconds = self._timed_solve(ksp)
         return seconds
 
-    def run(
-        self,
-        label: str,
-        options: dict[str, Any],
-        *,
-        once: bool = False,
-        inspect: Inspect | None = None,
-    ) -> Run:
-        """With `once`, solve a single time with the tolerance as given. `inspect` is called after the last solve."""
+    def _cap(self, ksp: PETSc.KSP, limit: float) -> None:
+        """Lower the iteration limit to what can be done in well over `limit` seconds."""
+        most, trial = ksp.max_it, 8
+        ksp.setTolerances(max_it=trial)
+        ksp.setTolerances(max_it=min(most, trial + math.ceil(GIVE_UP_FACTOR * trial * limit / self._timed_solve(ksp))))
+
+    def run(self, label: str, options: dict[str, Any], *, once: bool = False, limit: float | None = None, inspect: Inspect | None = None) -> Run:
+        """With `once`, solve a single time with the tolerance as given. With `limit`, give up on a solver that will
+        clearly need more seconds than that. `inspect` is called after the last solve."""
         with self.solver(options) as ksp:
-            ksp.setConvergenceHistory(reset=True)
-            self._solves = 0
             _, setup = timed(self.comm, lambda: (ksp.setUp(), ksp.setUpOnBlocks()))
-            _, first = timed(self.comm, lambda: self.solve(ksp))
-            seconds, target, count = first, ksp.rtol, ksp.its
-            tuned = not once and ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED
+            target = PETSc.Options(self._prefix).getReal("ksp_rtol", ksp.rtol)  # preonly does not read it
+            self._solves, inner = 0, _iterating(ksp)
+            if limit is not None:
+                self._cap(ksp, limit)
+            seconds = self._timed_solve(ksp)
             if not once and ksp.is_converged:
-                lazy = ksp.getPC().getType() == "python"  # HybridizationPC finishes its set-up in the first solve
-                if lazy:
-                    _, seconds = timed(self.comm, lambda: self.solve(ksp))
+                if inner is not ksp:  # HybridizationPC finishes its set-up in the first solve
+                    first, seconds = seconds, self._timed_solve(ksp)
                     setup += max(first - seconds, 0)
-                if tuned and count > 1:
-                    seconds = self._calibrate(ksp, seconds)
+                if inner.its > 1 and inner.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
+                    seconds = self._calibrate(ksp, target, seconds)
                 seconds = best_time(self.comm, lambda: self.solve(ksp), (seconds,))
             residual, assembly = self.true_residual(ksp), self.matrix(self._mat_type(options))[1]
-            converged = ksp.is_converged and math.isfinite(residual)
-            reason = KSPReasons.get(ksp.reason, str(ksp.reason))
-            if converged and not once and residual > 10 * target:
+            converged, reason = ksp.is_converged, KSPReasons.get(ksp.reason, str(ksp.reason))
+            if limit is not None and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+                reason = GIVEN_UP
+            if converged and not residual <= (math.inf if once else RESIDUAL_SLACK * target):
                 converged, reason = False, "TRUE_RESIDUAL_TOO_LARGE"
-            extra = inspect(ksp, self._solves) if inspect else {}
-            return Run(label, ksp.its, assembly, assembly + setup, seconds, residual, converged, reason, options, extra)
+            iterations, extra = inner.its, inspect(ksp, self._solves) if inspect else {}
+            return Run(label, iterations, assembly, assembly + setup, seconds, residual, converged, reason, options, extra)
 
 
-def _achieved(ksp: PETSc.KSP) -> float:
-    """The reduction of the solver's own norm in its last solve."""
-    history = ksp.getConvergenceHistory()
-    return float(history[-1] / history[0]) if len(history) and history[0] and history[-1] else ksp.rtol
+def _iterating(ksp: PETSc.KSP) -> PETSc.KSP:
+    """The solver whose tolerance decides the residual: under HybridizationPC alone, that of the traces."""
+    hybrid = ksp.getType() == "preonly" and ksp.pc.getType() == "python"
+    return getattr(ksp.pc.getPythonContext(), "trace_ksp", ksp) if hybrid else ksp
 
 
 def warm_up(system: System, solvers: dict[str, dict[str, Any]]) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 
 from ..errors import BrasError
+from . import meshes
 from .system import System, random_rhs
 
 
@@ -16,6 +17,11 @@ def function_space(mesh: Any, family: str, degree: int) -> Any:
             f"There is no {family} element of degree {degree} on {mesh.ufl_cell().cellname} cells ({error}). "
             "Choose another --family: Q and RTCF are for quadrilaterals, and Lagrange suits every cell."
         ) from None
+
+
+def sized_mesh(family: str, degree: int, dim: int, dofs: float, perturb: float) -> Any:
+    """The unit mesh of simplices on which the space has about `dofs` DOFs."""
+    return meshes.unit_mesh(dim, meshes.resolution(lambda mesh: function_space(mesh, family, degree).dim(), dim, dofs), perturb=perturb)
 
 
 def smooth_weight(mesh: Any) -> Any:
@@ -39,3 +45,25 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "BRAS with CG": _CG | {"pc_type": "bras"},
     "BRAS fast": {"mat_type": "matfree", "ksp_type": "bras", "pc_type": "bras"},
 }
+PEERS = ("Jacobi", "ICC", "SSOR")
+TOLERANCES = {"ksp_rtol": 1e-10, "ksp_max_it": 5000}
+
+
+def leapfrog(mesh: Any, family: str, degree: int, steps: int, parameters: dict[str, Any] | None) -> Any:
+    """The field after some steps of u'' = div grad u, or in H(curl) of u'' = -curl curl u, from a bump at rest."""
+    space, x = function_space(mesh, family, degree), fd.SpatialCoordinate(mesh)
+    v, (u, velocity, acceleration) = fd.TestFunction(space), (fd.Function(space) for _ in range(3))
+    bump = fd.exp(-30 * sum((coordinate - 0.5) ** 2 for coordinate in x))
+    u.interpolate(bump * x if space.value_shape else bump)
+    derivative = fd.curl if space.value_shape else fd.grad
+    problem = fd.LinearVariationalProblem(
+        fd.inner(fd.TrialFunction(space), v) * fd.dx, -fd.inner(derivative(u), derivative(v)) * fd.dx, acceleration, constant_jacobian=True
+    )
+    solver = fd.LinearVariationalSolver(problem, solver_parameters=parameters)
+    dt = 0.1 / degree**2 * mesh.comm.allreduce(mesh.cell_set.size) ** (-1 / mesh.topological_dimension)  # well inside the stable range
+    for _ in range(steps):
+        acceleration.zero()
+        solver.solve()
+        velocity.dat.axpy(dt, acceleration.dat)
+        u.dat.axpy(dt, velocity.dat)
+    return u

@@ -4,8 +4,11 @@ from typing import Any
 
 import firedrake as fd
 
+from ..solvers.presets import VARIANTS, Options, gamg, mixed_poisson_options, prefixed
 from .mass import function_space
 from .system import System, random_rhs
+
+TOLERANCES = {"ksp_rtol": 1e-8, "ksp_max_it": 2000}
 
 
 def mixed_space(mesh: Any, family: str, degree: int) -> Any:
@@ -31,3 +34,34 @@ def mixed_form(space: Any, permeability: Any = 1) -> Any:
 def mixed_system(mesh: Any, family: str, degree: int, contrast: float | None = None) -> System:
     space = mixed_space(mesh, family, degree)
     return System(mixed_form(space, 1 if contrast is None else permeability_field(mesh, contrast)), random_rhs(space, 1))
+
+
+def solvers(degree: int, dim: int) -> dict[str, Options]:
+    """Our option sets, and what Firedrake and PETSc offer without us, given the same GAMG."""
+    selfp = {
+        "mat_type": "nest",
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_precondition": "selfp",
+        "fieldsplit_0_ksp_type": "preonly",
+        "fieldsplit_0_pc_type": "jacobi",
+        "fieldsplit_1_ksp_type": "preonly",
+    }
+    # selfp's matrix is negative definite, which GAMG and SSOR do not mind.
+    selfp |= prefixed("fieldsplit_1_", gamg(aggressive=degree == 1))
+    trace = {"ksp_type": "cg", "ksp_rtol": TOLERANCES["ksp_rtol"]} | gamg(aggressive=True)
+    hybridization = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python", "pc_python_type": "firedrake.HybridizationPC"}
+    everything = {variant: mixed_poisson_options(degree, dim, variant=variant) for variant in VARIANTS} | {
+        "selfp": selfp | {"ksp_type": "minres", "pc_fieldsplit_schur_fact_type": "diag"},
+        "selfp-full": selfp | {"ksp_type": "fgmres", "pc_fieldsplit_schur_fact_type": "full"},
+        "hybridization": hybridization | prefixed("hybridization_", trace),
+    }
+    return {label: options | TOLERANCES for label, options in everything.items()}
+
+
+def with_pyamg(options: Options) -> Options:
+    """The same solver with the paper's multigrid on the Schur complement, if bras_schur forms that."""
+    if options.get("fieldsplit_1_pc_type") != "bras_schur":
+        return options
+    others = {name: value for name, value in options.items() if not name.startswith("fieldsplit_1_schur_")}
+    return others | {"fieldsplit_1_schur_pc_type": "pyamg"}

@@ -34,15 +34,15 @@ class BrasKSP(Context):
     def __init__(self) -> None:
         super().__init__()
         self._source: Source | None = None
-        self._cells: CellSystem | None = None
+        self.cells: CellSystem | None = None
         self._solver: MassSolver | None = None
         self._pc_settings: dict[Option, str] = {}
         self._version, self._mismatch = 0, 0.0
         self._rows = self._iterating = False
 
     def reset(self, owner: PETSc.Object) -> None:
-        destroy(self._solver, self._cells)
-        self._source = self._cells = self._solver = None
+        destroy(self._solver, self.cells)
+        self._source = self.cells = self._solver = None
         self._version, self._mismatch = 0, 0.0
 
     @staticmethod
@@ -69,13 +69,13 @@ class BrasKSP(Context):
             self.reset(ksp)
             self._source, self._pc_settings = source, dict(context.settings)
         old, self._solver = self._solver, None  # if we fail below, the next solve must not use it
-        bounds = old.bounds if old is not None and self._cells is not None and self._version == source.version else None
+        bounds = old.bounds if old is not None and self.cells is not None and self._version == source.version else None
         destroy(old)
         del old
         solver = self._from_cells(source, operator, pc)
         if self._mismatch > MISMATCH_LIMIT:
-            destroy(solver, self._cells)
-            self._cells, self._version, bounds = None, 0, None
+            destroy(solver, self.cells)
+            self.cells, self._version, bounds = None, 0, None
             if operator == matrix:
                 raise BrasError(
                     f"The element matrices ({source.elements.origin}) disagree with the operator, by a relative "
@@ -91,16 +91,16 @@ class BrasKSP(Context):
 
     def _from_cells(self, source: Source, operator: PETSc.Mat, pc: PETSc.PC) -> MassSolver:
         assembled = self._pc_settings[STORAGE] == "aij"
-        if self._cells is None or self._version != source.version:
+        if self.cells is None or self._version != source.version:
             with SETUP_EVENT:
-                if self._cells is None:
+                if self.cells is None:
                     self._rows = self._pc_settings[STORAGE] != "element" and prefers_rows(source.elements)
                     condense = self.settings[CONDENSE] and self.settings[METHOD] != "richardson" and not assembled
-                    self._cells = CellSystem(source.elements, source.numbering, condense=condense, rows=self._rows)
-                self._cells.fill(None if assembled else self._pc_settings[WEIGHTS], mass=True)
+                    self.cells = CellSystem(source.elements, source.numbering, condense=condense, rows=self._rows)
+                self.cells.fill(None if assembled else self._pc_settings[WEIGHTS], mass=True)
             self._version = source.version
-        inverse = VecOperator(pc.apply, operator) if assembled else self._cells.inverse
-        solver = MassSolver(operator, self._cells, self._cells.mass, inverse)
+        inverse = VecOperator(pc.apply, operator) if assembled else self.cells.inverse
+        solver = MassSolver(operator, self.cells, self.cells.mass, inverse)
         solver.fixed_diagonal = source.fixed_diagonal
         self._mismatch = solver.mismatch()
         return solver
@@ -109,7 +109,7 @@ class BrasKSP(Context):
         if self._solver is None or self._source is None or self._preconditioner(ksp).settings != self._pc_settings:
             return False
         # A matrix-free operator follows its coefficients without telling PETSc.
-        if self._cells is not None and ksp.getOperators()[0].getType() == PETSc.Mat.Type.PYTHON:
+        if self.cells is not None and ksp.getOperators()[0].getType() == PETSc.Mat.Type.PYTHON:
             self._source.refresh()
             return self._version == self._source.version
         return True
@@ -163,13 +163,13 @@ class BrasKSP(Context):
             return
         if self._solver.bounds is not None:
             yield "spectrum of X M: [{:.4g}, {:.4g}]".format(*self._solver.bounds)
-        if self._cells is None:
+        if self.cells is None:
             yield "the operator differs from the preconditioning matrix, so PETSc applies it"
             return
         yield self._source.describe()
         yield f"they match the operator to {self._mismatch:.1e}"
-        yield f"iterating on {self._cells.layout.skeleton.global_size} DOFs with {kernels.instruction_set} kernels"
+        yield f"iterating on {self.cells.layout.skeleton.global_size} DOFs with {kernels.instruction_set} kernels"
         yield describe_storage(self._pc_settings[STORAGE], self._rows)
-        yield f"M: {self._cells.describe(self._cells.mass)}"
+        yield f"M: {self.cells.describe(self.cells.mass)}"
         if self._pc_settings[STORAGE] != "aij":
-            yield f"X: {self._cells.describe(self._cells.inverse)}"
+            yield f"X: {self.cells.describe(self.cells.inverse)}"

@@ -1,0 +1,4 @@
+def report(records):
+    return ""
+def check_converged(records):
+    pass

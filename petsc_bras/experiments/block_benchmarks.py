@@ -1,0 +1,44 @@
+"""Measurements of the two block systems. Each returns the content of a result file, and is collective on the world."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..problems import biharmonic, meshes, mixed_poisson
+from .memory import Peak
+from .results import Record
+from .timing import Bench, warm_up
+
+
+def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str], as_in_paper: bool = False) -> Record:
+    """On a perturbed mesh, or as in the paper: on a uniform one, with PyAMG and multiplicity weights."""
+    n = meshes.resolution(lambda mesh: mixed_poisson.mixed_space(mesh, "BDM", degree).dim(), dim, dofs)
+    mesh = meshes.unit_mesh(dim, n, perturb=0 if as_in_paper else meshes.PERTURBATION)
+    options = {label: mixed_poisson.solvers(degree, dim)[label] for label in solvers}
+    if as_in_paper:
+        options = {label: mixed_poisson.with_pyamg(o) | {"fieldsplit_0_pc_bras_weights": "multiplicity"} for label, o in options.items()}
+    warm_up(mixed_poisson.mixed_system(meshes.small_like(mesh), "BDM", degree), options)
+    bench = Bench(mixed_poisson.mixed_system(mesh, "BDM", degree))
+    return {"dofs": bench.system.space.dim(), "runs": [dataclasses.asdict(bench.run(*item)) for item in options.items()]}
+
+
+def biharmonic_case(degree: int, dofs: int, solvers: Sequence[str], max_levels: int = 5, as_in_paper: bool = False) -> Record:
+    """`dofs` is for each field. On a perturbed mesh, or as in the paper: on a uniform one, with multiplicity weights."""
+    n = meshes.resolution(lambda mesh: biharmonic.field_space(mesh, degree).dim(), 2, dofs, quadrilateral=True)
+    mesh = meshes.unit_mesh(2, n, quadrilateral=True, perturb=0 if as_in_paper else meshes.PERTURBATION)
+    weights = {"fieldsplit_0_pc_bras_weights": "multiplicity"} if as_in_paper else {}
+    options = {label: biharmonic.MUMPS if label == "mumps" else biharmonic.solver(label, max_levels=max_levels) | weights for label in solvers}
+    warm_up(biharmonic.biharmonic_system(meshes.small_like(mesh), degree), options)
+    bench = Bench(biharmonic.biharmonic_system(mesh, degree))
+
+    def inspect(ksp: PETSc.KSP, solves: int) -> dict[str, float]:
+        return {"peak_mb": peak.megabytes()} | biharmonic.count_cycles(ksp, solves)
+
+    runs = []
+    for label, settings in options.items():
+        bench.matrix(settings["mat_type"])
+        peak = Peak(MPI.COMM_WORLD)
+        runs.append(dataclasses.asdict(bench.run(label, settings, inspect=inspect)))
+    return {"dofs": bench.system.space[0].dim(), "runs": runs}

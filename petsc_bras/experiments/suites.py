@@ -1,0 +1,53 @@
+"""The cases of the benchmark command."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from . import paper
+from .block_benchmarks import biharmonic_case, mixed_poisson_case
+from .campaign import Case
+from .mass_benchmarks import explicit_case, many_vectors_case, mass_case
+
+MASS_SUITES = ("paper", "assembled", "coefficient", "mesh", "size", "vectors", "explicit")
+SUITES = (*MASS_SUITES, "mixed-poisson", "biharmonic")
+_SOLVERS = ("ICC", "SSOR", "Jacobi", "BRAS with CG")
+#: (family, dim, degree, DOFs): a spread of spaces, on which the assembled X is timed as well.
+_SAMPLE = (
+    ("Lagrange", 2, 1, 1_000_000),
+    ("Lagrange", 2, 4, 1_000_000),
+    ("RT", 2, 2, 1_000_000),
+    ("Lagrange", 3, 1, 530_000),
+    ("Lagrange", 3, 3, 750_000),
+    ("N1curl", 3, 2, 690_000),
+    ("BDM", 3, 2, 750_000),
+    ("BDM", 3, 4, 460_000),
+)
+#: --quick divides all sizes by this.
+QUICK_FACTOR = 10
+
+
+def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list[Case]:
+    shrink = QUICK_FACTOR if quick else 1
+
+    def space(family: str, dim: int, degree: int, dofs: int) -> dict[str, object]:
+        return {"family": family, "dim": dim, "degree": degree, "dofs": dofs // shrink}
+
+    spaces = [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]] if quick else [(r["family"], r["dim"], r["degree"]) for r in paper.table("mass_tables")]
+    varied = (("Lagrange", 2, 3), ("RT", 2, 2), ("Lagrange", 3, 3), ("BDM", 3, 2))
+    block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
+    arguments = {
+        "paper": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS}) for row in spaces],
+        "assembled": [(mass_case, space(*row) | {"solvers": ("ICC", "Jacobi", "BRAS assembled")}) for row in _SAMPLE],
+        "coefficient": [(mass_case, space(*row, 1_000_000) | {"variable": True, "solvers": _SOLVERS}) for row in varied],
+        "mesh": [(mass_case, {"mesh": path, "family": family, "degree": 2, "solvers": _SOLVERS}) for path in meshes for family in ("Lagrange", "RT", "N1curl")],
+        "size": [(mass_case, space(*row, 10**k) | {"solvers": ()}) for row in (("Lagrange", 2, 4), ("BDM", 3, 2)) for k in (5, 6, 7)],
+        "vectors": [(many_vectors_case, space(*row, 500_000) | {"vectors": 8}) for row in (("N1curl", 3, 2), ("BDM", 3, 4))],
+        "explicit": [(explicit_case, space(*row) | {"steps": 200}) for row in (("Lagrange", 2, 3, 200_000), ("N1curl", 3, 2, 50_000))],
+        "mixed-poisson": [(mixed_poisson_case, {"dim": d, "degree": p, "dofs": 540_000 // shrink, "solvers": block_solvers}) for d in (2, 3) for p in (1, 2, 3)],
+        "biharmonic": [
+            (biharmonic_case, {"degree": p, "dofs": dofs // shrink, "solvers": ("diagonal", "bras", "mumps")})
+            for dofs in (16_000, 25_000, 251_000)
+            for p in (1, 2, 3)
+        ],
+    }
+    return [Case(suite, measure, given) for suite in suites for measure, given in arguments[suite]]

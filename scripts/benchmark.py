@@ -1,0 +1,5 @@
+"""Run the benchmarks. See --help."""
+
+from petsc_bras.cli.main import run
+
+run("benchmark")
