@@ -22,6 +22,13 @@ _SAMPLE = (
     ("BDM", 3, 2, 750_000),
     ("BDM", 3, 4, 460_000),
 )
+#: (levels, DOFs a field, degrees, solvers). Five levels, the paper's choice, cost too much to run in full at the largest size.
+_BIHARMONIC = (
+    (2, 25_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
+    (2, 251_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
+    (5, 16_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
+    (5, 160_000, (1,), ("bras",)),
+)
 #: --quick divides all sizes by this.
 QUICK_FACTOR = 10
 
@@ -45,9 +52,9 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
         "explicit": [(explicit_case, space(*row) | {"steps": 200}) for row in (("Lagrange", 2, 3, 200_000), ("N1curl", 3, 2, 50_000))],
         "mixed-poisson": [(mixed_poisson_case, {"dim": d, "degree": p, "dofs": 540_000 // shrink, "solvers": block_solvers}) for d in (2, 3) for p in (1, 2, 3)],
         "biharmonic": [
-            (biharmonic_case, {"degree": p, "dofs": dofs // shrink, "solvers": ("diagonal", "bras", "mumps")})
-            for dofs in (16_000, 25_000, 251_000)
-            for p in (1, 2, 3)
+            (biharmonic_case, {"degree": p, "dofs": dofs // shrink, "max_levels": levels, "solvers": solvers})
+            for levels, dofs, degrees, solvers in _BIHARMONIC
+            for p in degrees
         ],
     }
     return [Case(suite, measure, given) for suite in suites for measure, given in arguments[suite]]

@@ -69,6 +69,15 @@ class Sparse:
         kernels.call("local_gram", *rows.shape, columns.shape[1], *self.arrays, weight, rows, columns, self._where, blocks)
         return blocks
 
+    def crossings(self, sets: csr_array) -> tuple[Array, Array, Array]:
+        """CSR arrays with a row for each member of each set: that row's entries in columns outside the set."""
+        starts = np.zeros(sets.nnz + 1, np.int64)
+        given = sets.shape[0], sets.indptr.astype(np.int64), sets.indices.astype(np.int32), *self.arrays, self._where, starts
+        kernels.call("crossings", *given, None, None)
+        columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1], SCALAR)
+        kernels.call("crossings", *given, columns, values)
+        return starts, columns, values
+
 
 class RowCollector:
     """Builds a CSR matrix from dense blocks, keeping their zeros. Item k fills `heights[k]` rows of `widths[k]` entries."""

@@ -40,11 +40,11 @@ class Schwarz:
 
     def __init__(self, domains: Subdomains) -> None:
         numbering, sets = domains.numbering, (domains.aggregates + domains.overlaps).sorted_indices()
-        self._size, self._csr, self._indices = numbering.size, domains.a.arrays, sets.indices.astype(np.int32)
+        self._size, self._crossings, self._members = numbering.size, domains.a.crossings(sets), sets.indices.astype(np.int32)
         self._factors: list[Array] = []
         #: One row for each subdomain, laid out as Subdomain in schwarz.c.
         self._table = np.zeros((domains.count, 4), np.int64)
-        self._table[:, 0], self._table[:, 2] = sizes(sets), self._indices.ctypes.data + 4 * sets.indptr[:-1].astype(np.int64)
+        self._table[:, 0], self._table[:, 1] = sets.indptr[:-1], sizes(sets)
         with together(numbering.comm):
             for members in batches(sizes(sets)):
                 self._factorise(domains, members, padded(sets, members))
@@ -71,7 +71,7 @@ class Schwarz:
         lower = np.flatnonzero(np.tri(index.shape[1], dtype=bool))
         packed = factors.reshape(len(members), -1).take(lower, axis=1).astype(SINGLE if single else SCALAR, copy=False)
         self._factors.append(packed)
-        self._table[members, 1] = single
+        self._table[members, 2] = single
         self._table[members, 3] = packed.ctypes.data + packed.strides[0] * np.arange(len(members))
 
     @property
@@ -79,21 +79,26 @@ class Schwarz:
         return sum(factor.nbytes for factor in self._factors)
 
     def sweep(self, rhs: PETSc.Vec, solution: PETSc.Vec, *, backward: bool) -> None:
-        """One sweep from zero."""
+        """One sweep from zero. Forward, the stages hand on x and only read b; backward, they hand on b and only add to x."""
         (b, x, change), size, step = self._arrays, self._size, -1 if backward else 1
+        handed, vector = (b, self._b) if backward else (x, self._x)
+        add = PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE
         b[:size] = rhs.array_r
         x.fill(0)
-        if len(self._stages) > 1:
+        if len(self._stages) > 1 and not backward:
             self._b.ghostUpdate()
         for number, stage in list(enumerate(self._stages))[::step]:
             if number:
-                self._x.ghostUpdate()
-                change[size:] = x[size:]
-            kernels.call("sweep", len(stage), np.ascontiguousarray(stage[::step]), self._table, *self._csr, b, x, self._work)
+                vector.ghostUpdate()
+                change[size:] = handed[size:]
+            order = np.ascontiguousarray(stage[::step])
+            kernels.call("sweep_adjoint" if backward else "sweep", len(order), order, self._table, self._members, *self._crossings, b, x, self._work)
             if number:
-                change[:size], change[size:] = 0, x[size:] - change[size:]
-                self._change.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-                x[:size] += change[:size]
+                change[:size], change[size:] = 0, handed[size:] - change[size:]
+                self._change.ghostUpdate(*add)
+                handed[:size] += change[:size]
+        if len(self._stages) > 1 and backward:
+            self._x.ghostUpdate(*add)
         solution.array[:] = x[:size]
 
     def destroy(self) -> None:

@@ -92,27 +92,69 @@ INLINE void solve(int is_single, count n, const void *factor, scalar *r)
   }
 }
 
+/* Lists the entries of each row of each set that lie in columns outside the set, as a CSR matrix with one row for
+   each entry of `members`. Without `out_columns` it only fills `out_start`, which starts at 0. */
+void crossings(count sets, const count *set_start, const int32_t *members, CSR, int32_t *where, count *out_start, int32_t *out_columns, scalar *out_values)
+{
+  count next = 0;
+
+  for (count s = 0; s < sets; s++) {
+    mark(set_start[s + 1] - set_start[s], members + set_start[s], where, 1);
+    for (count i = set_start[s]; i < set_start[s + 1]; out_start[++i] = next)
+      for (count k = start[members[i]]; k < start[members[i] + 1]; k++) {
+        if (where[columns[k]] >= 0) continue;
+        if (out_columns) out_columns[next] = columns[k], out_values[next] = values[k];
+        next++;
+      }
+    mark(set_start[s + 1] - set_start[s], members + set_start[s], where, 0);
+  }
+}
+
 typedef struct {
-  count          size, is_single;
-  const int32_t *set;
-  const void    *factor;
+  count       first, size; /* its part of `members`, and so its rows of the crossings */
+  count       is_single;
+  const void *factor;
 } Subdomain;
 
-/* For each listed subdomain O in turn, x[O] += A[O, O]^-1 (b - A x)[O]. `r` has room for the largest. */
-void sweep(count steps, const count *order, const Subdomain *subdomains, CSR, const scalar *b, scalar *x, scalar *r)
+/* For each listed subdomain O in turn, x[O] = A[O, O]^-1 (b[O] - A[O, outside] x[outside]). Compared with a
+   residual, this skips the entries inside O, which are most. `r` has room for the largest subdomain. */
+void sweep(count steps, const count *order, const Subdomain *subdomains, const int32_t *members, CSR, const scalar *b, scalar *x, scalar *r)
 {
   for (count s = 0; s < steps; s++) {
     const Subdomain *d = subdomains + order[s];
     for (count i = 0; i < d->size; i++) {
-      const count end = start[d->set[i] + 1];
-      count       k   = start[d->set[i]];
+      const count end = start[d->first + i + 1];
+      count       k   = start[d->first + i];
       vec         sum = ZERO;
       for (; k + LANES <= end; k += LANES) sum += *(const vec *)(values + k) * gather(x, columns + k);
-      r[i] = b[d->set[i]] - total(sum);
-      for (; k < end; k++) r[i] -= values[k] * x[columns[k]];
+      scalar rest = b[members[d->first + i]];
+      for (; k < end; k++) rest -= values[k] * x[columns[k]];
+      r[i] = rest - total(sum);
     }
     if (d->is_single) solve(1, d->size, d->factor, r);
     else solve(0, d->size, d->factor, r);
-    for (count i = 0; i < d->size; i++) x[d->set[i]] += r[i];
+    for (count i = 0; i < d->size; i++) x[members[d->first + i]] = r[i];
+  }
+}
+
+/* The exact adjoint of `sweep` in the opposite order, whatever the rounding of the factors. b is used up. */
+void sweep_adjoint(count steps, const count *order, const Subdomain *subdomains, const int32_t *members, CSR, scalar *b, scalar *x, scalar *r)
+{
+  for (count s = 0; s < steps; s++) {
+    const Subdomain *d = subdomains + order[s];
+    for (count i = 0; i < d->size; i++) r[i] = b[members[d->first + i]], b[members[d->first + i]] = 0;
+    if (d->is_single) solve(1, d->size, d->factor, r);
+    else solve(0, d->size, d->factor, r);
+    for (count i = 0; i < d->size; i++) {
+      const count  end = start[d->first + i + 1];
+      const scalar ri  = r[i];
+      count        k   = start[d->first + i];
+      x[members[d->first + i]] += ri;
+      for (; k + LANES <= end; k += LANES) {
+        const vec change = -CONJ(*(const vec *)(values + k)) * ri;
+        scatter_add(b, columns + k, &change);
+      }
+      for (; k < end; k++) b[columns[k]] -= CONJ(values[k]) * ri;
+    }
   }
 }
