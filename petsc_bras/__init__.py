@@ -8,7 +8,9 @@ from .algebra.gram import inverse_factor, mass_factor, schur_factor
 from .algebra.schur import schur_matrix
 from .errors import BrasError
 from .frontends import attached as _attached
-from .frontends import firedrake_forms as _firedrake_forms
+from .frontends import composed as _composed
+from .frontends import firedrake_solvers as _firedrake
+from .frontends import plex as _plex
 from .frontends.arrays import elements_from_arrays
 from .frontends.attached import attach
 from .frontends.firedrake_forms import elements_from_form
@@ -19,5 +21,5 @@ from .solvers.source import FINDERS as _FINDERS
 __version__ = "1.0.0"
 __all__ = ["BrasError", "attach", "attach_factor", "elements_from_arrays", "elements_from_form", "inverse_factor", "inverse_matrix", "mass_factor", "mixed_poisson_options", "schur_factor", "schur_matrix"]
 
-_FINDERS[:] = [_attached.find, _firedrake_forms.find]
+_FINDERS[:] = [_attached.find, _composed.find, _firedrake.find, _plex.find]
 _plugin.register()

@@ -51,7 +51,7 @@ def _name(suffix: str, cell: int) -> str:
 
 
 def _is_list_of_types(dofs: object) -> bool:
-    return isinstance(dofs, list | tuple) and any(np.ndim(item) == 2 for item in dofs)
+    return isinstance(dofs, list | tuple) and (not dofs or any(np.ndim(item) == 2 for item in dofs))
 
 
 def elements_from_arrays(

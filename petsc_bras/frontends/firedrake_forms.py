@@ -2,13 +2,11 @@
 
 import functools
 import operator
-import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse.csgraph
-from petsc4py import PETSc
 
 from ..elements import CellGroup, Elements
 from ..errors import BrasError
@@ -109,31 +107,3 @@ def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: di
         origin="a Firedrake form",
         inputs=(form, *bcs),
     )
-
-
-def form_of(matrix: PETSc.Mat, dm: PETSc.DM) -> tuple[Any, tuple[Any, ...], dict[str, Any] | None] | None:
-    """The form, conditions and compiler parameters behind a preconditioning matrix, if Firedrake knows them."""
-    if "firedrake" not in sys.modules:
-        return None
-    from firedrake import dmhooks
-    from firedrake.matrix import MatrixBase
-    from firedrake.matrix_free.operators import ImplicitMatrixContext
-
-    if matrix.getType() == PETSc.Mat.Type.PYTHON and isinstance(held := matrix.getPythonContext(), ImplicitMatrixContext):
-        return held.a, tuple(held.bcs), held.fc_params
-    context = dmhooks.get_appctx(dm) if dm else None
-    if context is None:
-        return None
-    form, bcs = (context.J, context.bcs_J) if context.Jp is None else (context.Jp, context.bcs_Jp)
-    if isinstance(form, MatrixBase):
-        return None if form.a is None else (form.a, tuple(form.bcs), form.form_compiler_parameters or context.fcp)
-    return form, tuple(bcs), context.fcp
-
-
-def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements | None:
-    if (found := form_of(matrix, dm)) is None:
-        return None
-    form, bcs, parameters = found
-    if previous is not None and list(map(id, previous.inputs)) == list(map(id, (form, *bcs))):
-        return previous
-    return elements_from_form(form, bcs, form_compiler_parameters=parameters)

@@ -11,6 +11,7 @@ from ..algebra.chunk import EPSILON
 from ..algebra.iteration import BreakdownError
 from ..algebra.mass_solver import MassSolver
 from ..algebra.operators import Total, VecOperator
+from ..algebra.probe import MISMATCH_LIMIT
 from ..errors import BrasError
 from ..native import plugin
 from ..native.kernels import kernels
@@ -21,9 +22,6 @@ from .source import Source
 
 METHOD = Option("ksp_bras_method", "cg", "The iteration", ("cg", "chebyshev", "richardson"))
 CONDENSE = Option("ksp_bras_condense", True, "Eliminate the DOFs inside cells exactly, for cg and chebyshev")
-#: Element data that differ from the operator by more than this are not the operator's.
-#: Rounding alone comes to about 1e-9 on metre-thick cells at the Earth's radius.
-MISMATCH_LIMIT = 8 * math.sqrt(EPSILON)
 #: A mismatch above this, and above 1% of the tolerance, is corrected against the operator itself.
 MISMATCH_NOISE = 500 * EPSILON
 

@@ -1,0 +1,138 @@
+/* Obtains a DMPlex's element matrices by letting PETSc assemble into a matrix that only takes notes. */
+#include <petscdmplex.h>
+#include <petscds.h>
+
+typedef struct {
+  PetscSegBuffer sizes, rows, values;
+} Notes;
+
+static PetscErrorCode Append(PetscSegBuffer buffer, PetscInt count, size_t unit, const void *data)
+{
+  char *room;
+
+  PetscFunctionBegin;
+  PetscCall(PetscSegBufferGet(buffer, count, &room));
+  PetscCall(PetscMemcpy(room, data, count * unit));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode TakeNote(Mat recorder, PetscInt m, const PetscInt rows[], PetscInt n, const PetscInt columns[], const PetscScalar values[], InsertMode mode)
+{
+  Notes *notes;
+
+  PetscFunctionBegin;
+  PetscCall(MatShellGetContext(recorder, &notes));
+  PetscCall(Append(notes->sizes, 1, sizeof(PetscInt), &m));
+  PetscCall(Append(notes->rows, m, sizeof(PetscInt), rows));
+  PetscCall(Append(notes->values, m * m, sizeof(PetscScalar), values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode DoNothing(Mat recorder)
+{
+  return PETSC_SUCCESS;
+}
+
+/* Pointwise functions are not told their field, so the number of its components is left here. */
+#define MOST_FIELDS 8
+static PetscInt components[MOST_FIELDS];
+
+#define IDENTITY(f) \
+  static void Identity##f(PetscInt dim, PetscInt Nf, PetscInt NfAux, const PetscInt uOff[], const PetscInt uOff_x[], const PetscScalar u[], const PetscScalar u_t[], const PetscScalar u_x[], const PetscInt aOff[], const PetscInt aOff_x[], const PetscScalar a[], const PetscScalar a_t[], const PetscScalar a_x[], PetscReal t, PetscReal shift, const PetscReal x[], PetscInt numConstants, const PetscScalar constants[], PetscScalar g0[]) \
+  { \
+    for (PetscInt c = 0; c < components[f]; c++) g0[c * components[f] + c] = 1; \
+  }
+IDENTITY(0) IDENTITY(1) IDENTITY(2) IDENTITY(3) IDENTITY(4) IDENTITY(5) IDENTITY(6) IDENTITY(7)
+
+/* A copy of `dm` whose Jacobian is the mass matrix of all its fields. */
+static PetscErrorCode CloneForMass(DM dm, DM *mass)
+{
+  static PetscPointJacFn *const identity[MOST_FIELDS] = {Identity0, Identity1, Identity2, Identity3, Identity4, Identity5, Identity6, Identity7};
+  PetscSection  section;
+  PetscWeakForm form;
+  PetscDS       ds;
+  PetscInt      fields;
+
+  PetscFunctionBegin;
+  PetscCall(DMGetNumFields(dm, &fields));
+  PetscCheck(fields <= MOST_FIELDS, PetscObjectComm((PetscObject)dm), PETSC_ERR_SUP, "petsc-bras reads at most %d fields of a DMPlex; use fieldsplit", MOST_FIELDS);
+  PetscCall(DMClone(dm, mass));
+  PetscCall(DMCopyDisc(dm, *mass));
+  PetscCall(DMGetLocalSection(dm, &section));
+  PetscCall(DMSetLocalSection(*mass, section));
+  PetscCall(DMGetDS(*mass, &ds));
+  PetscCall(PetscDSGetWeakForm(ds, &form));
+  PetscCall(PetscWeakFormClear(form));
+  for (PetscInt f = 0; f < fields; f++) {
+    PetscCall(PetscSectionGetFieldComponents(section, f, &components[f]));
+    PetscCall(PetscDSSetJacobian(ds, f, f, identity[f], NULL, NULL, NULL));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode ComposeIndices(PetscObject holder, const char name[], PetscSegBuffer *buffer)
+{
+  PetscCount size;
+  PetscInt  *indices;
+  IS         is;
+
+  PetscFunctionBegin;
+  PetscCall(PetscSegBufferGetSize(*buffer, &size));
+  PetscCall(PetscSegBufferExtractInPlace(*buffer, &indices));
+  PetscCall(ISCreateGeneral(PETSC_COMM_SELF, (PetscInt)size, indices, PETSC_COPY_VALUES, &is));
+  PetscCall(PetscObjectCompose(holder, name, (PetscObject)is));
+  PetscCall(ISDestroy(&is));
+  PetscCall(PetscSegBufferDestroy(buffer));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Composes "sizes", "rows" and "values" on `holder`: each cell's part of the Jacobian at u = 0, or of the mass matrix.
+   Composes nothing if the Jacobian is wanted and there is none. */
+PetscErrorCode PetscBrasRecordPlex(DM dm, Mat like, int64_t jacobian, PetscObject holder)
+{
+  PetscFormKey key = {NULL, 0, 0, 0};
+  PetscBool    exists;
+  PetscCount   size;
+  PetscInt     m, first, last;
+  PetscScalar *values;
+  PetscDS      ds;
+  Notes        notes;
+  Mat          recorder;
+  Vec          u, all;
+  IS           cells;
+
+  PetscFunctionBegin;
+  PetscCall(DMGetDS(dm, &ds));
+  PetscCall(PetscDSHasJacobian(ds, &exists));
+  if (jacobian && !exists) PetscFunctionReturn(PETSC_SUCCESS);
+  if (jacobian) PetscCall(PetscObjectReference((PetscObject)dm));
+  else PetscCall(CloneForMass(dm, &dm));
+
+  PetscCall(PetscSegBufferCreate(sizeof(PetscInt), 1024, &notes.sizes));
+  PetscCall(PetscSegBufferCreate(sizeof(PetscInt), 1024, &notes.rows));
+  PetscCall(PetscSegBufferCreate(sizeof(PetscScalar), 1024, &notes.values));
+  PetscCall(MatGetLocalSize(like, &m, NULL));
+  PetscCall(MatCreateShell(PetscObjectComm((PetscObject)like), m, m, PETSC_DETERMINE, PETSC_DETERMINE, &notes, &recorder));
+  PetscCall(MatShellSetOperation(recorder, MATOP_SET_VALUES, (PetscErrorCodeFn *)TakeNote));
+  PetscCall(MatShellSetOperation(recorder, MATOP_ZERO_ENTRIES, (PetscErrorCodeFn *)DoNothing));
+  PetscCall(DMCreateLocalVector(dm, &u));
+  PetscCall(DMPlexGetSimplexOrBoxCells(dm, 0, &first, &last));
+  PetscCall(ISCreateStride(PETSC_COMM_SELF, last - first, first, 1, &cells));
+  PetscCall(DMPlexComputeJacobianByKey(dm, key, cells, 0, 0, u, NULL, recorder, recorder, NULL));
+  PetscCall(ISDestroy(&cells));
+  PetscCall(VecDestroy(&u));
+  PetscCall(MatDestroy(&recorder));
+  PetscCall(DMDestroy(&dm));
+
+  PetscCall(ComposeIndices(holder, "sizes", &notes.sizes));
+  PetscCall(ComposeIndices(holder, "rows", &notes.rows));
+  PetscCall(PetscSegBufferGetSize(notes.values, &size));
+  PetscCall(VecCreateSeq(PETSC_COMM_SELF, (PetscInt)size, &all));
+  PetscCall(VecGetArrayWrite(all, &values));
+  PetscCall(PetscSegBufferExtractTo(notes.values, values));
+  PetscCall(VecRestoreArrayWrite(all, &values));
+  PetscCall(PetscObjectCompose(holder, "values", (PetscObject)all));
+  PetscCall(VecDestroy(&all));
+  PetscCall(PetscSegBufferDestroy(&notes.values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

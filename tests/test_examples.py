@@ -1,0 +1,47 @@
+"""The examples, and C programs that get the types from -dll_append alone. Each checks its own answer."""
+
+import sys
+
+import pytest
+
+from petsc_bras.native import build
+
+from helpers import SOLVERS, run, succeed
+
+pytestmark = pytest.mark.arrays
+
+
+def words(options):
+    return [word for name, value in options.items() for word in (f"-{name}", value)]
+
+
+@pytest.fixture(scope="module")
+def load():
+    return "-dll_append", succeed("petsc-bras", "library").strip()
+
+
+@pytest.fixture(scope="module", params=["examples/mass.c", "tests/weighted_plex.c"])
+def program(request, tmp_path_factory):
+    (compile_c, link), path = build.compiler(), tmp_path_factory.mktemp("c") / "program"
+    succeed(*compile_c, "-Wall", "-Werror", f"-I{succeed('petsc-bras', 'include').strip()}", request.param, "-o", path, *link)
+    return path
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_c_programs(program, load, name, ranks):
+    assert succeed(program, *load, *words(SOLVERS[name]), ranks=ranks).count("iterations, error") == 1
+
+
+@pytest.mark.parametrize("program", ["examples/mass.c"], indirect=True)
+def test_a_c_program_without_elements_is_told_what_to_call(program, load):
+    result = run(program, *load, "-pc_type", "bras", "-attach", "false", ranks=2)
+    assert result.returncode != 0 and "in C, PetscBrasAttachElements()" in result.stderr
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("example", ["numpy_p1", "scikit_fem", "dmplex"])
+def test_python_examples(example, name, ranks, load):
+    output = succeed(sys.executable, f"examples/{example}.py", *(load if example == "dmplex" else ()), *words(SOLVERS[name]), ranks=ranks)
+    assert output.startswith(f"{SOLVERS[name]['ksp_type']} with bras")

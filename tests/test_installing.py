@@ -1,0 +1,59 @@
+"""The package as pip installs it, away from the checkout, and `petsc-bras doctor`."""
+
+import json
+import os
+import shutil
+import site
+import sys
+
+import pytest
+
+from petsc_bras.native import build, plugin
+
+from helpers import ROOT, run, succeed
+
+OUTSIDE = {"PYTHONPATH": None, "PETSC_BRAS_LIBRARY_DIR": None}
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """A new environment that sees the stack's packages, with a wheel built from a local git URL installed in it."""
+    folder = tmp_path_factory.mktemp("installed")
+    source, venv = folder / "source", folder / "venv"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".git", "results", "build", "__pycache__", ".*_cache"))
+    for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-m", "Copy"]):
+        succeed("git", *command, cwd=source)
+    succeed(sys.executable, "-m", "venv", "--without-pip", venv)
+    next(venv.glob("lib/*/site-packages")).joinpath("stack.pth").write_text("\n".join(site.getsitepackages()))
+    pip = venv / "bin/python", "-m", "pip"
+    succeed(*pip, "wheel", "--no-deps", "--no-cache-dir", f"git+{source.as_uri()}", cwd=folder, env=OUTSIDE)
+    (wheel,) = folder.glob("petsc_bras-*.whl")
+    assert "none-any" not in wheel.name
+    succeed(*pip, "install", "--no-index", wheel, cwd=folder, env=OUTSIDE)
+    shutil.rmtree(source)
+    return lambda *words, **more: succeed(venv / "bin/petsc-bras", *words, cwd=folder, env=OUTSIDE, **more)
+
+
+@pytest.mark.parametrize(("command", "last_row"), [("mass", "BRAS fast"), ("mixed-poisson", "triangular"), ("biharmonic", "bras")])
+def test_the_installed_commands_run(installed, command, last_row):
+    assert installed(command, "--dofs", "600", ranks=2).splitlines()[-1].startswith(f"| {last_row} ")
+
+
+def test_the_installed_package_is_whole_and_healthy(installed):
+    for command, name in (("library", ""), ("include", "/petscbras.h")):
+        path = installed(command).strip() + name
+        assert "site-packages" in path and os.path.isfile(path)
+    assert installed("doctor").count("ok  ") == 5
+
+
+def test_the_doctor_names_a_mismatch_of_petsc_and_of_mpi(tmp_path):
+    libraries = shutil.copytree(plugin.FOLDER, tmp_path / "lib")
+    record = json.loads((libraries / build.RECORD).read_text())
+    (libraries / build.RECORD).write_text(json.dumps(record | {"version": "3.1"}))
+    launcher = tmp_path / "mpiexec"  # like another MPI's, it starts two jobs of one rank
+    launcher.write_text('#!/bin/sh\nshift 2\n"$@" && "$@"\n')
+    launcher.chmod(0o755)
+    result = run("petsc-bras", "doctor", env={"PETSC_BRAS_LIBRARY_DIR": str(libraries), "PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    assert result.returncode == 1
+    for expected in ("PETSc mismatch between petsc-bras and petsc4py: version 3.1", "MPI mismatch", "compiled for another PETSc"):
+        assert expected in result.stdout
