@@ -1,6 +1,7 @@
 """Firedrake programs as people write them, with nothing changed but the options."""
 
 import firedrake as fd
+import irksome  # at once: it must come before UFL has processed any form
 import numpy as np
 import pytest
 from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, dx, inner
@@ -178,8 +179,6 @@ def test_a_bare_assembled_matrix_is_told_how_to_get_its_elements():
 
 @each_solver
 def test_irksome_with_a_moving_boundary_value_sets_up_once(options):
-    import irksome
-
     mesh = square()
     space, time, step = FunctionSpace(mesh, "CG", 2), fd.Constant(0.0), fd.Constant(0.05)
     x, y = fd.SpatialCoordinate(mesh)
