@@ -199,7 +199,7 @@ def test_irksome_with_a_moving_boundary_value_sets_up_once(options):
 @pytest.mark.parametrize(("degree", "n", "counts"), [(1, 29, {"diagonal": 61, "block": 35}), (3, 14, {"diagonal": 246, "block": 231})])
 def test_block_weights_on_the_rotated_stretch(degree, n, counts):
     """The reference counts are those of a plain SciPy implementation."""
-    form = mass(FunctionSpace(rotated_stretch(n, 7), "BDM", degree))
+    form = mass(FunctionSpace(rotated_stretch(unit_mesh(2, n), 7), "BDM", degree))
     petsc_bras.attach(operator := fd.assemble(form).petscmat, petsc_bras.elements_from_form(form))
     x, b = operator.createVecs()
     b.array[:] = np.random.default_rng(COMM.rank).standard_normal(b.getLocalSize())
@@ -211,7 +211,7 @@ def test_block_weights_on_the_rotated_stretch(degree, n, counts):
 @pytest.mark.parametrize("stretch", [30, 1000])
 def test_compact_storage_keeps_definiteness_and_the_residual_on_rotated_slivers(stretch):
     """The aspect ratio is the square of the stretch, and the element matrices' condition number its square again."""
-    form = mass(FunctionSpace(rotated_stretch(3, stretch), "BDM", 1))
+    form = mass(FunctionSpace(rotated_stretch(unit_mesh(2, 3), stretch), "BDM", 1))
     petsc_bras.attach(operator := fd.assemble(form).petscmat, elements := petsc_bras.elements_from_form(form))
     inverse = applied(make_ksp(operator, SOLVERS["element"]).pc.apply, operator)
     assert close(inverse, dense(petsc_bras.inverse_matrix(elements)), 1e-6) and spectrum(dense(operator), inverse)[0] > 0.99

@@ -1,6 +1,5 @@
 """Solve with an operator through its element matrices, and check that they really are that operator."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -91,13 +90,15 @@ class MassSolver:
             start[: self._size] *= np.sqrt(self._cells.diagonal[self._cells.layout.kept])
         operands = self._mass, self._inverse, total, start
         one = spectrum.Ritz(1.0, 0.0)
-        estimates: Iterator[tuple[spectrum.Ritz, spectrum.Ritz]] = spectrum.lanczos(*operands)
+        estimates: Iterator[tuple[int, spectrum.Ritz, spectrum.Ritz]] = spectrum.lanczos(*operands)
         if self._cells is not None:
-            highs = spectrum.power_iteration(*operands) if method == "richardson" else (high for _, high in estimates)
-            estimates = ((one, high) for high in highs)
+            powers = enumerate(spectrum.power_iteration(*operands), 1)
+            highs = powers if method == "richardson" else ((step, high) for step, _, high in estimates)
+            estimates = ((step, one, high) for step, high in highs)
         low = high = one
-        for step, (low, high) in enumerate(itertools.islice(estimates, MOST_STEPS), 1):
-            if step >= FEWEST_STEPS and high.error <= BOUND_TOLERANCE * high.value and low.error <= 0.1 * low.value:
+        for step, low, high in estimates:
+            settled = high.error <= BOUND_TOLERANCE * high.value and low.error <= 0.1 * low.value
+            if step >= (FEWEST_STEPS if settled else MOST_STEPS):
                 break
         margin = CHEBYSHEV_MARGIN if method == "chebyshev" else 1.0
         self.bounds = low.value, max(low.value, high.value + high.error) * margin

@@ -12,6 +12,9 @@ from ..native.kernels import Array
 from .chunk import EPSILON
 from .operators import Operator, Total
 
+#: A new direction this much smaller than the first is rounding: the Krylov space is invariant.
+EXHAUSTED = 1000 * EPSILON
+
 
 class Ritz(NamedTuple):
     """An estimate of an eigenvalue; a true one lies within `error` of it."""
@@ -28,26 +31,31 @@ def _times(operator: Operator, x: Array, total: Total) -> tuple[Array, float]:
     return y, energy
 
 
-def lanczos(matrix: Operator, inverse: Operator, total: Total, start: Array) -> Iterator[tuple[Ritz, Ritz]]:
-    """The least and greatest Ritz values after each step, from a right-hand side `start`. Collective.
+def lanczos(matrix: Operator, inverse: Operator, total: Total, start: Array) -> Iterator[tuple[int, Ritz, Ritz]]:
+    """The step and its least and greatest Ritz values, from a right-hand side `start`. Collective.
 
-    There is no reorthogonalisation, whose lack only repeats the extreme values.
+    Late steps are reported ever more rarely, but always the last. There is no reorthogonalisation, whose lack only
+    repeats the extreme values.
     """
     diagonal: list[float] = []
     beside: list[float] = []
     r, previous = start, np.zeros_like(start)
     z, energy = _times(inverse, r, total)
-    beta = math.sqrt(energy)
-    while beta > EPSILON * max(diagonal, default=0):
+    beta, due = math.sqrt(energy), 1
+    exhausted = beta == 0
+    while not exhausted:
         r, z = r / beta, z / beta
         w, alpha = _times(matrix, z, total)
         r, previous = w - alpha * r - beta * previous, r
         z, energy = _times(inverse, r, total)
         beta = math.sqrt(energy)
         diagonal.append(alpha)
-        ends = [scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=(i, i)) for i in (0, len(beside))]
-        low, high = (Ritz(float(value[0]), beta * abs(float(vector[-1, 0]))) for value, vector in ends)
-        yield low, high
+        exhausted = beta <= EXHAUSTED * diagonal[0]
+        if exhausted or len(diagonal) == due:
+            due += 1 + due // 20
+            ends = [scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=(i, i)) for i in (0, len(beside))]
+            low, high = (Ritz(float(value[0]), beta * abs(float(vector[-1, 0]))) for value, vector in ends)
+            yield len(diagonal), low, high
         beside.append(beta)
 
 

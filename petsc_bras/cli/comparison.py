@@ -19,6 +19,8 @@ from . import arguments
 from .arguments import Parser, say
 
 Solvers = dict[str, dict[str, Any]]
+#: With one of these options the user has chosen a solver, and it runs alone.
+CHOOSING = frozenset(("ksp_type", "pc_type", "mat_type"))
 
 
 def add_flags(parser: Parser, *, degree: int, dofs: int, counted: str = "DOFs") -> None:
@@ -81,11 +83,11 @@ def compare(
     solvers: Solvers,
     *,
     inspect: Inspect | None = None,
-    **content: Any,
+    facts: dict[str, float] | None = None,
 ) -> None:
     """Run the solvers, print their table and write the result file. Raises if one of them has not converged.
 
-    Once PETSc options are given, each solver runs only once, so that monitors and views appear once.
+    `facts` about the problem join both. A solver that is chosen, viewed or monitored by options runs only once.
     """
     system = make_system(mesh)
     warm_up(make_system(meshes.small_like(mesh)), solvers)
@@ -95,15 +97,13 @@ def compare(
     arguments.reject_unused(petsc_options)
     dofs, cells, ranks = system.space.dim(), bench.comm.allreduce(mesh.cell_set.size), bench.comm.size
     say(f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, {ranks} rank{'s' * (ranks > 1)}\n\n{_table(runs)}")
+    for name, value in (facts or {}).items():
+        say(f"\n{name.replace('_', ' ')}: {value:.4g}")
     if flags.output is not None:
         problem = {key: str(value) if isinstance(value, Path) else value for key, value in vars(flags).items() if key not in ("output", "default_dofs")}
         problem |= {"dim": mesh.topological_dimension, "dofs": dofs, "cells": cells}
         given = {name: PETSc.Options().getString(name) for name in petsc_options}
         rows = [dataclasses.asdict(run) | {"options": run.options | given} for run in runs]
-        results.write(flags.output, results.new_record(problem, bench.comm, runs=rows, **content), bench.comm)
+        results.write(flags.output, results.new_record(problem, bench.comm, runs=rows, **facts or {}), bench.comm)
     if failed := [f"{run.solver} ({run.reason} after {run.iterations} iterations)" for run in runs if not run.converged]:
         raise BrasError(f"No convergence: {', '.join(failed)}. Raise -ksp_max_it, loosen -ksp_rtol, or choose another solver.")
-
-
-#: With one of these options the user has chosen a solver, and it runs alone.
-CHOOSING = frozenset(("ksp_type", "pc_type", "mat_type"))

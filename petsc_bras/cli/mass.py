@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from petsc4py import PETSc
 
 from ..problems import mass, meshes
+from ..spectra.contrast import metric_contrast
+from ..spectra.eigenvalues import extreme_eigenvalues
 from . import arguments, comparison
 
 FAMILIES = ("Lagrange", "Bernstein", "N1curl", "N2curl", "RT", "BDM", "Q", "RTCF", "DG")
@@ -31,11 +33,18 @@ def _chosen_solver() -> comparison.Solvers:
     return {f"{ksp_type} + {pc_type}": options}
 
 
+def _spectrum(ksp: PETSc.KSP, solves: int) -> dict[str, float]:
+    found = extreme_eigenvalues(ksp.getOperators()[0], ksp.pc, rtol=0.01)
+    return {"lambda_min": found.lambda_min, "lambda_max": found.lambda_max, "condition_number": found.condition_number}
+
+
 def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
     family = arguments.choice(FAMILIES, _ALIASES)
     parser.add_argument("--family", type=family, default="Lagrange", help=f"{', '.join(FAMILIES)} (default Lagrange)")
     comparison.add_flags(parser, degree=3, dofs=200_000)
+    spectrum = "add each preconditioner's extreme eigenvalues, to 1%%, and the mesh's metric contrast"
+    parser.add_argument("--spectrum", action="store_true", help=spectrum)
     flags, petsc_options = parser.parse(words)
     mesh = comparison.make_mesh(
         flags,
@@ -46,6 +55,7 @@ def main(program: str, words: Sequence[str]) -> None:
     solvers = {label: mass.SOLVERS[label] for label in ("Jacobi", "ICC", "BRAS assembled", "BRAS fast")}
     if comparison.CHOOSING.intersection(petsc_options):
         solvers = _chosen_solver()
+    facts = {"metric_contrast": metric_contrast(mass.function_space(mesh, flags.family, flags.degree))} if flags.spectrum else {}
     comparison.compare(
         f"Mass solve, {flags.family} degree {flags.degree}",
         flags,
@@ -53,4 +63,6 @@ def main(program: str, words: Sequence[str]) -> None:
         mesh,
         lambda mesh: mass.mass_system(mesh, flags.family, flags.degree),
         {label: mass.TOLERANCES | options for label, options in solvers.items()},
+        inspect=_spectrum if flags.spectrum else None,
+        facts=facts,
     )

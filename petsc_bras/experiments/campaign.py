@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -15,6 +14,7 @@ from mpi4py import MPI
 from ..errors import BrasError, together
 from . import memory, results
 from .results import Record
+from .timing import GIVEN_UP
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class Case:
 
     def path(self, folder: Path, ranks: int) -> Path:
         problem = self.problem
-        readable = re.sub(r"[^A-Za-z0-9.]+", "-", " ".join(str(v) for v in problem.values() if isinstance(v, str | int | float)))
+        readable = results.file_name(*(value for value in problem.values() if type(value) in (str, int)))
         digest = hashlib.sha256(json.dumps(problem, sort_keys=True).encode()).hexdigest()[:8]
-        return folder / f"{readable[:80]}-n{ranks}-{digest}.json"
+        return folder / f"{readable}-n{ranks}-{digest}.json"
 
 
 def _identify(path: Path) -> str:
@@ -73,7 +73,33 @@ def run(cases: Sequence[Case], folder: Path) -> None:
 def load(cases: Sequence[Case], folder: Path, ranks: Sequence[int]) -> list[Record]:
     """The results that exist, in the order of the cases."""
     paths = (case.path(folder, count) for case in cases for count in ranks)
-    return [results.read(path) for path in paths if path.exists()]
+    return _some([results.read(path) for path in paths if path.exists()], folder)
+
+
+def load_all(folder: Path, suites: Sequence[str]) -> list[Record]:
+    records = map(results.read, sorted(folder.glob("*.json")))
+    return _some([record for record in records if record["problem"].get("suite") in suites], folder)
+
+
+def _some(records: list[Record], folder: Path) -> list[Record]:
+    if not records:
+        raise BrasError(f"{folder} holds no results of these cases. Give the flags and the --results of the run that made them.")
+    return records
+
+
+def check_converged(records: Sequence[Record]) -> None:
+    failed = [
+        f"{run['solver']} on {record['problem']} ({run['reason']})"
+        for record in records
+        for run in record.get("runs", ())
+        if not run.get("converged", True) and run["reason"] != GIVEN_UP
+    ]
+    if failed:
+        raise BrasError(f"No convergence: {'; '.join(failed)}. Their times mean nothing.")
+
+
+def ranks_of(record: Record) -> int:
+    return record["environment"]["ranks"]
 
 
 def runs_of(record: Record) -> dict[str, Record]:

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import platform
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,10 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def file_name(*words: object) -> str:
+    return re.sub(r"[^A-Za-z0-9.]+", "-", " ".join(map(str, words)))[:80]
+
+
 def write_text(path: Path, text: str) -> None:
     """Replace `path` in one step, so that a reader, or a run that is killed, never leaves half a file."""
     target = path.resolve()
@@ -88,7 +93,8 @@ def read(path: Path) -> Record:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise BrasError(f"Cannot read the result file {path}: {error}. Remove it to compute it again.") from None
-    if not isinstance(record, dict) or record.get("format") != FORMAT or not {"problem", "environment"} <= set(record):
+    ours = isinstance(record, dict) and record.get("format") == FORMAT
+    if not (ours and all(isinstance(record.get(key), dict) for key in ("problem", "environment"))):
         raise BrasError(f"{path} is not a petsc-bras result file. Move it out of the results folder.")
     if record.get("format_version") != VERSION:
         raise BrasError(f"{path} has format version {record.get('format_version')}, and this release reads {VERSION}. Upgrade petsc-bras.")

@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -13,6 +13,7 @@ from firedrake.solving_utils import KSPReasons
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..problems import meshes
 from ..problems.system import System
 
 Result = TypeVar("Result")
@@ -163,3 +164,10 @@ def warm_up(system: System, solvers: dict[str, dict[str, Any]]) -> None:
     bench = Bench(system, prefix="petsc_bras_warm_up_")
     for label, options in solvers.items():
         bench.run(label, options | {"ksp_max_it": 1}, once=True)
+
+
+def compare_warm(make_system: Callable[[Any], System], mesh: Any, solvers: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The content of a result file, from running each solver once the caches are warm."""
+    warm_up(make_system(meshes.small_like(mesh)), solvers)
+    bench = Bench(make_system(mesh))
+    return {"dofs": bench.system.space.dim(), "runs": [asdict(bench.run(*item)) for item in solvers.items()]}

@@ -32,9 +32,9 @@ def resolution(count: Callable[[Any], int], dim: int, dofs: float, *, quadrilate
     return int(candidates[np.abs(np.polyval(np.polyfit(sides, counts, dim), candidates) - dofs).argmin()])
 
 
-def rotated_stretch(n: int, stretch: float) -> Any:
-    """The unit square, stretched by `stretch` along one diagonal and shrunk by as much along the other."""
-    mesh = unit_mesh(2, n)
+def rotated_stretch(square: Any, stretch: float) -> Any:
+    """A copy of a unit square, stretched by `stretch` along one diagonal and shrunk by as much along the other."""
+    mesh = fd.Mesh(square.coordinates.copy(deepcopy=True))
     rotation = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
     points = mesh.coordinates.dat.data
     points[:] = 0.5 + (points - 0.5) @ rotation @ np.diag([stretch, 1 / stretch]) @ rotation.T

@@ -42,7 +42,9 @@ def mixed_poisson_options(degree: int, dim: int, *, variant: str = "triangular")
         mass |= {"ksp_type": "bras", "ksp_rtol": 0.05, "ksp_max_it": 50}
     if variant == "triangular" and degree > 1:
         smoother = _ONE_SWEEP | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
-        multigrid = {"pc_type": "mg", **smoother, **prefixed("mg_coarse_", multigrid)}
+        # With one cycle on the constants the outer count grows by a third over 16 times the DOFs; two cost no more.
+        twice = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none"}
+        multigrid = {"pc_type": "mg", **smoother, **prefixed("mg_coarse_", twice | multigrid)}
         # X and the V-cycle both underestimate S^-1. Doubling centres its spectrum on that of the mass block, 1.
         schur |= {"ksp_type": "richardson", "ksp_richardson_scale": 2, "ksp_max_it": 1, "ksp_norm_type": "none"}
     return options | prefixed("fieldsplit_0_", mass) | prefixed("fieldsplit_1_", schur | prefixed("schur_", multigrid))

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import paper
-from .block_benchmarks import biharmonic_case, mixed_poisson_case
-from .campaign import Case
-from .mass_benchmarks import explicit_case, many_vectors_case, mass_case
+from .. import paper
+from ..blocks import biharmonic_case, mixed_poisson_case
+from ..campaign import Case
+from .mass import explicit_case, many_vectors_case, mass_case
 
 MASS_SUITES = ("paper", "assembled", "coefficient", "mesh", "size", "vectors", "explicit")
 SUITES = (*MASS_SUITES, "mixed-poisson", "biharmonic")

@@ -10,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..problems import gmsh, mass, meshes
-from ..problems.system import System
-from .memory import Peak
-from .results import Record
-from .timing import Bench, best_time, timed, warm_up
+from ...problems import gmsh, mass, meshes
+from ...problems.system import System
+from ..memory import Peak
+from ..results import Record
+from ..timing import Bench, best_time, timed, warm_up
 
 COMM = MPI.COMM_WORLD
 #: Far larger than any cache.

@@ -1,4 +1,4 @@
-"""scripts/mass_solve.py as users run it. The flags and failures tested here are shared by all three scripts."""
+"""The three problem scripts as users run them. The flags and failures tested on one are shared by all."""
 
 import json
 import sys
@@ -7,6 +7,7 @@ import pytest
 
 from petsc_bras.experiments import results
 
+import msh
 from helpers import refuse, succeed
 
 SCRIPT = sys.executable, "scripts/mass_solve.py"
@@ -71,3 +72,27 @@ def test_result_files_of_another_kind_or_version_are_refused(tmp_path):
 def test_either_order_of_imports_keeps_the_command_line(modules):
     program = f"import {modules}; pc = firedrake.PETSc.PC().create(); pc.setFromOptions(); print(pc.getType())"
     assert succeed(sys.executable, "-W", "error::UserWarning", "-c", program, "-pc_type", "bras").split()[0] == "bras"
+
+
+def test_the_spectrum_of_a_users_mesh(tmp_path):
+    (mesh := tmp_path / "carré 1.msh").write_bytes(msh.contents(*msh.SQUARE))
+    succeed(*SCRIPT, "--degree", 1, "--mesh", mesh, "--spectrum", "--output", tmp_path / "x.json", ranks=2)
+    record = results.read(tmp_path / "x.json")
+    jacobi, _, assembled, fast = (run["extra"] for run in record["runs"])
+    # Wathen's bounds for P1 triangles are attained on this mesh, and the cells' areas run from 0.8 to 1.2.
+    assert (jacobi["lambda_min"], jacobi["lambda_max"], record["metric_contrast"]) == pytest.approx((0.5, 2, 1.5))
+    assert assembled["lambda_min"] == pytest.approx(1) and fast == pytest.approx(assembled, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("script", "words", "solvers"),
+    [
+        ("mixed_poisson", ["--family", "rt", "--degree", 1, "--permeability", 100, "--amg", "PyAMG"], ["diag", "hybrid", "bras", "triangular"]),
+        ("mixed_poisson", ["--degree", 1, "--variant", "selfp", "hybridization"], ["selfp", "hybridization"]),
+        ("biharmonic", ["--degree", 1, "--theta", -10, "--dt", 1e-3, "--variant", "bras", "mumps"], ["bras", "mumps"]),
+    ],
+)
+def test_the_block_scripts(script, words, solvers, tmp_path):
+    succeed(sys.executable, f"scripts/{script}.py", "--dofs", 600, *words, "--output", tmp_path / "x.json")
+    runs = results.read(tmp_path / "x.json")["runs"]
+    assert [run["solver"] for run in runs] == solvers and all(run["true_residual"] <= 1e-8 for run in runs)

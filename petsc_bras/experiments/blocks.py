@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..problems import biharmonic, meshes, mixed_poisson
 from .memory import Peak
 from .results import Record
-from .timing import Bench, warm_up
+from .timing import Bench, compare_warm, warm_up
 
 
 def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str], as_in_paper: bool = False) -> Record:
@@ -19,9 +19,7 @@ def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str],
     options = {label: mixed_poisson.solvers(degree, dim)[label] for label in solvers}
     if as_in_paper:
         options = {label: mixed_poisson.with_pyamg(o) | {"fieldsplit_0_pc_bras_weights": "multiplicity"} for label, o in options.items()}
-    warm_up(mixed_poisson.mixed_system(meshes.small_like(mesh), "BDM", degree), options)
-    bench = Bench(mixed_poisson.mixed_system(mesh, "BDM", degree))
-    return {"dofs": bench.system.space.dim(), "runs": [dataclasses.asdict(bench.run(*item)) for item in options.items()]}
+    return compare_warm(lambda on: mixed_poisson.mixed_system(on, "BDM", degree), mesh, options)
 
 
 def biharmonic_case(degree: int, dofs: int, solvers: Sequence[str], max_levels: int = 5, as_in_paper: bool = False) -> Record:

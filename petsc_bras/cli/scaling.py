@@ -1,0 +1,44 @@
+"""Measure parallel scaling, and turn all such results in a folder into tables and plots.
+
+strong and weak time the solvers of one problem. communication counts the mass solvers' iterations, messages and
+reductions, which ranks that share cores do not disturb, and gives a cost model from them.
+Started plainly, this runs each rank count in turn through mpiexec; started under MPI, it uses the ranks that it has.
+"""
+
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..errors import together
+from ..experiments import campaign
+from ..experiments.scaling import measure, model, report
+from . import arguments, launching
+
+
+def main(program: str, words: Sequence[str]) -> None:
+    parser, usual = arguments.Parser(program, __doc__), model.Machine()
+    studies, problems = arguments.choice(measure.STUDIES), arguments.choice(measure.PROBLEMS)
+    parser.add_argument("--study", type=studies, default="strong", help="strong (default), weak or communication")
+    parser.add_argument("--problem", type=problems, default="mass", help="mass (default), mixed-poisson or biharmonic")
+    parser.add_argument("--dim", type=int, choices=(2, 3), help="default 3, and 2 for biharmonic")
+    parser.add_argument("--degree", type=arguments.count, default=2, help="of N1curl, BDM or Q, by problem (default 2)")
+    parser.add_argument("--dofs", type=arguments.count, default=100_000, help="in all, or if weak on each rank (default 1e5)")
+    launching.add_rank_flags(parser, "1 2, or for communication 1 2 4 8 16")
+    launching.add_folder_flags(parser, Path("results/scaling"))
+    parser.add_argument("--latency", type=arguments.positive, default=usual.latency, help="the model's, in s (%(default)g)")
+    parser.add_argument("--bandwidth", type=arguments.positive, default=usual.bandwidth, help="the model's, in B/s (%(default)g)")
+    flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
+    if not flags.measure_only:
+        importlib.import_module("matplotlib")  # if it is missing, say so before the work
+    case = measure.case(flags.study, flags.problem, flags.dim, flags.degree, flags.dofs)
+    default = (1, 2, 4, 8, 16) if flags.study == "communication" else (1, 2)
+    launching.measure("scaling", words, flags, default, lambda: campaign.run([case], flags.results))
+    with together(comm):
+        if comm.rank == 0 and flags.measure_only:
+            campaign.check_converged(campaign.load([case], flags.results, [comm.size]))
+        elif comm.rank == 0:
+            records = campaign.load_all(flags.results, measure.STUDIES)
+            print(report.write(records, model.Machine(flags.latency, flags.bandwidth), flags.results), end="")
+            campaign.check_converged(records)

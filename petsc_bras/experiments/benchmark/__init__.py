@@ -1,0 +1,1 @@
+"""The benchmarks: what is measured, on which cases, and the tables."""

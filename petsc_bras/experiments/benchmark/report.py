@@ -1,0 +1,163 @@
+"""The benchmark's tables. Every ratio is between timings of one run, except those across sizes and rank counts."""
+
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+
+from ...problems.mass import PEERS
+from .. import paper
+from ..campaign import ranks_of, runs_of
+from ..results import Record
+from ..tables import figures, section
+
+FAST, PLAIN = "BRAS fast", "BRAS with CG"
+
+
+def _name(problem: Record) -> str:
+    where = problem["mesh"].rpartition(" ")[0] if "mesh" in problem else f"{problem.get('dim', 2)}D"
+    family = problem.get("family", "BDM" if "dim" in problem else "Q")
+    return f"{where} {family} {problem['degree']}" + (", weighted" if problem.get("variable") else "")
+
+
+def _ratio(top: float | None, bottom: float | None) -> float | None:
+    return top / bottom if top and bottom else None
+
+
+def _solve(record: Record, *solvers: str) -> float | None:
+    """The solve time of the fastest of these that converged."""
+    return min((r["solve_seconds"] for r in record["runs"] if r["solver"] in solvers and r["converged"]), default=None)
+
+
+def _total(run: Record) -> float:
+    return run["setup_seconds"] + run["solve_seconds"]
+
+
+def _speed(record: Record, first: Record) -> Record:
+    """`first` is the same case on the fewest ranks."""
+    peer, fast = _solve(record, *PEERS), runs_of(record)[FAST]
+    if record is not first:
+        return {f"speed-up, {ranks_of(record)} ranks": _ratio(peer, _solve(record, FAST))}
+    best = next((run for run in record["runs"] if run["solve_seconds"] == peer), None)
+    return {
+        "DOFs": record["dofs"],
+        "best peer": best and f"{best['solver']}, {best['iterations']} its",
+        "peer (s)": peer,
+        "fast its": fast["iterations"],
+        "fast (s)": fast["solve_seconds"],
+        "speed-up": _ratio(peer, _solve(record, FAST)),
+    }
+
+
+def _costs(record: Record, first: Record) -> Record:
+    runs, problem = runs_of(record), record["problem"]
+    fast, icc = runs[FAST], runs["ICC"]
+    if record is not first:
+        return {
+            f"gain on {ranks_of(record)} ranks": _ratio(_solve(first, FAST), _solve(record, FAST)),
+            f"stream gain on {ranks_of(record)}": record["stream_gbs"] / first["stream_gbs"],
+        }
+    key = [problem.get(name) for name in ("family", "dim", "degree")]
+    theirs = [r for r in paper.table("mass_tables") if [r["family"], r["dim"], r["degree"]] == key]
+    over_jacobi = _ratio(_solve(record, "Jacobi"), _solve(record, PLAIN))
+    return {
+        "PC over Jacobi": over_jacobi,
+        "that over the paper's": _ratio(over_jacobi, theirs[0]["cg_s_diag"] / theirs[0]["cg_s_bras"] if theirs else None),
+        "PC over ICC": _ratio(_solve(record, "ICC"), _solve(record, PLAIN)),
+        "first solution": _total(fast) / _total(icc),
+        "refresh": _ratio(fast["extra"].get("refresh_seconds"), record.get("reassembly_seconds")),
+        "memory": _ratio(fast["extra"]["peak_mb"], icc["extra"]["peak_mb"]),
+        "bandwidth": _ratio(fast["extra"].get("kernel_gbs"), record["stream_gbs"]),
+    }
+
+
+def _merged(records: Sequence[Record], columns: Callable[[Record, Record], Record]) -> list[Record]:
+    """One row for each case, from its records on all rank counts."""
+    rows: dict[str, Record] = {}
+    firsts: dict[str, Record] = {}
+    for record in sorted(records, key=ranks_of):
+        key = str(record["problem"])
+        row = rows.setdefault(key, {"case": _name(record["problem"])})
+        row |= {name: v for name, v in columns(record, firsts.setdefault(key, record)).items() if v is not None}
+    return list(rows.values())
+
+
+def _summary(groups: dict[str, list[Record]]) -> Iterator[Record]:
+    tables = {name: [*_merged(group, _speed), *_merged(group, _costs)] for name, group in groups.items()}
+    keys = dict.fromkeys(key for rows in tables.values() for row in rows for key in row)
+    for key in (key for key in keys if key not in ("case", "DOFs", "best peer", "peer (s)", "fast its", "fast (s)")):
+        for name, rows in tables.items():
+            if found := sorted((row[key], row["case"]) for row in rows if key in row):
+                ends = {end: f"{figures(found[k][0])} ({found[k][1]})" for end, k in (("least", 0), ("greatest", -1))}
+                mean = statistics.geometric_mean(value for value, _ in found)
+                yield {"ratio": key, "cases": f"{name} ({len(found)})", "geometric mean": mean, **ends}
+
+
+def _start(record: Record) -> Record:
+    return {"case": _name(record["problem"]), "ranks": ranks_of(record), "DOFs": record["dofs"]}
+
+
+def _assembled(record: Record) -> Record:
+    times = {f"{run['solver']} (s)": run["solve_seconds"] for run in record["runs"]}
+    return _start(record) | times | {
+        "assembled over Jacobi": _ratio(_solve(record, "Jacobi"), _solve(record, "BRAS assembled")),
+        "fast over the better peer": _ratio(_solve(record, *PEERS), _solve(record, FAST)),
+    }  # fmt: skip
+
+
+def _size(record: Record) -> Record:
+    run = runs_of(record)[FAST]
+    times = {"set-up (s)": run["setup_seconds"], "solve (s)": run["solve_seconds"]}
+    return _start(record) | times | {"peak MB": run["extra"]["peak_mb"]}
+
+
+def _vectors(record: Record) -> Record:
+    gain = record["apart_seconds"] / record["together_seconds"]
+    return _start(record) | {"vectors": record["problem"]["vectors"], "PCMatApply over PCApply": gain}
+
+
+def _explicit(record: Record) -> Record:
+    times = {f"{run['solver']} (s)": run["seconds"] for run in record["runs"]}
+    return _start(record) | times | {"largest difference": max(run["difference"] for run in record["runs"])}
+
+
+def _each_solver(record: Record) -> Record:
+    return {
+        run["solver"]: f"{run['iterations']}: {figures(run['setup_seconds'], 2)} + {figures(run['solve_seconds'])}"
+        for run in record["runs"]
+    }
+
+
+def _mixed_poisson(record: Record) -> Record:
+    ours = _solve(record, "triangular")
+    gains = {f"over {peer}": _ratio(_solve(record, peer), ours) for peer in ("selfp", "selfp-full")}
+    return _start(record) | _each_solver(record) | gains
+
+
+def _biharmonic(record: Record) -> Record:
+    runs = runs_of(record)
+    memory = {f"{name} MB": runs[name]["extra"]["peak_mb"] for name in ("bras", "mumps") if name in runs}
+    gain = {"speed-up": _ratio(_solve(record, "diagonal"), _solve(record, "bras"))}
+    return _start(record) | {"levels": record["problem"]["max_levels"]} | _each_solver(record) | gain | memory
+
+
+def report(records: Sequence[Record]) -> str:
+    def of(*suites: str) -> list[Record]:
+        return [record for record in records if record["problem"]["suite"] in suites]
+
+    groups = {
+        "degree 1": [record for record in of("paper") if record["problem"]["degree"] == 1],
+        "degree 2 to 4": [record for record in of("paper") if record["problem"]["degree"] > 1],
+        "weighted": of("coefficient"),
+        "mesh files": of("mesh"),
+    }
+    masses, entries = of("paper", "coefficient", "mesh"), "Entries are iterations: set-up + solve, in seconds."
+    return "".join([
+        section("Summary", list(_summary(groups)), "docs/performance.md defines the ratios."),
+        section("The fast solve", _merged(masses, _speed)),
+        section("Other ratios", _merged(masses, _costs)),
+        section("Assembled BRAS", [_assembled(record) for record in of("assembled")]),
+        section("Growth with size", [_size(record) for record in of("size")]),
+        section("Several vectors", [_vectors(record) for record in of("vectors")]),
+        section("Explicit runs", [_explicit(record) for record in of("explicit")]),
+        section("Mixed Poisson", [_mixed_poisson(record) for record in of("mixed-poisson")], entries),
+        section("Biharmonic", [_biharmonic(record) for record in of("biharmonic")], entries),
+    ])  # fmt: skip

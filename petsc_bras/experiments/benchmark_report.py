@@ -1,4 +1,0 @@
-def report(records):
-    return ""
-def check_converged(records):
-    pass

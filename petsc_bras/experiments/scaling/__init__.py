@@ -1,0 +1,1 @@
+"""Parallel scaling: measurements, a cost model, and the report."""

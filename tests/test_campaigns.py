@@ -1,0 +1,93 @@
+"""The commands that keep a results folder: the reproduction, the benchmark and the scaling studies."""
+
+import csv
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from petsc_bras.experiments import campaign, paper, results, tables
+from petsc_bras.experiments.benchmark import mass as benchmark_mass
+from petsc_bras.experiments.benchmark import report as benchmark_report
+from petsc_bras.experiments.reproduction import cases, measure, report
+from petsc_bras.experiments.scaling import model
+
+import msh
+from helpers import ROOT, refuse, succeed
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+@pytest.mark.parametrize("row", paper.table("schur_table"), ids=lambda row: "{dim}d-p{degree}".format(**row))
+def test_the_schur_table(row, monkeypatch):
+    monkeypatch.setattr(measure, "SPECTRAL_DOFS", 1500 if row["dim"] == 2 else 3000)
+    values = measure.schur_case(row["dim"], row["degree"])["values"]
+    for name in ("diag", "bras"):
+        assert values[f"kappa_schur_{name}"] == pytest.approx(row[f"kappa_schur_{name}"], rel=0.1)
+        assert values[f"kappa_schur_{name}"] <= values[f"kappa_mass_{name}"]
+
+
+def test_a_killed_reproduction_resumes_with_nothing_lost(tmp_path):
+    command = sys.executable, "scripts/reproduce.py", "--only", "stretch", "--part", "1/4", "--results", str(tmp_path)
+    with subprocess.Popen(command, cwd=ROOT, env=os.environ) as process:
+        while process.poll() is None and not any(tmp_path.glob("*.json")):
+            time.sleep(0.01)
+        process.kill()
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.json")}
+    succeed(*command)
+    assert 0 < len(kept) < len(list(tmp_path.glob("*.json"))) == 4
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_the_report_flags_what_differs_from_the_paper(tmp_path):
+    everything = cases.cases(("mass", "stretch", "biharmonic"), quick=True)
+    wanted = ({"family": "RT", "dim": 2, "degree": 1}, {"degree": 1, "stretch": 1}, {"degree": 1, "stretch": 3}, {"degree": 1, "dofs": 500})
+    chosen = [next(case for case in everything if case.arguments.items() >= some.items()) for some in wanted]
+    campaign.run(chosen, tmp_path)
+    records = campaign.load(chosen, tmp_path, [1])
+    records[0]["values"]["kappa_bras"] = 1.5
+    report.write(records, len(everything), tmp_path)
+    untimed = [row for row in rows_of(tmp_path / "comparison.csv") if "speed_up" not in row["quantity"]]
+    assert len(untimed) == 10 and [row["quantity"] for row in untimed if row["flagged"] == "True"] == ["kappa_bras"]
+    assert "**1.5 (1.3) !**" in (tmp_path / "report.md").read_text() and len(list(tmp_path.glob("*.png"))) == 4
+    (row,) = rows_of(tmp_path / "mass.csv")
+    assert int(row["cg_its_bras"]) <= int(row["chebyshev_its_bras"]) <= int(row["fixed_point_its_bras"])
+
+
+def test_the_benchmark_on_a_mesh_file(tmp_path):
+    (mesh := tmp_path / "a | b.msh").write_bytes(msh.contents(*msh.SQUARE))
+    command = sys.executable, "scripts/benchmark.py", "--suite", "mesh", "--mesh", mesh, "--results", tmp_path, "--ranks", 1
+    refuse("holds no results", *command, "--report-only")
+    assert succeed(*command).count("\n| a \\| b.msh RT 2 ") == 2
+
+
+def test_the_benchmarks_speed_up_is_over_the_fastest_peer_that_converged():
+    record = benchmark_mass.mass_case("RT", 1, ("ICC", "SSOR", "Jacobi"), dofs=300)
+    for run, seconds in zip(record["runs"], (2.0, 9.0, 1.0, 7.0), strict=True):
+        run |= {"solve_seconds": seconds, "converged": run["solver"] != "SSOR"}
+    text = benchmark_report.report([record | {"problem": {"suite": "paper", "family": "RT", "dim": 2, "degree": 1}, "environment": {"ranks": 1}}])
+    assert "3.5 (2D RT 1)" in text
+
+
+def test_counts_from_the_log_and_the_model(tmp_path):
+    command = "petsc-bras", "scaling", "--study", "communication", "--dim", 2, "--dofs", 3000, "--ranks", 1, 2, "--results", tmp_path
+    assert "Cost model (not a measurement)" in succeed(*command)
+    serial, parallel = sorted(map(results.read, tmp_path.glob("*.json")), key=campaign.ranks_of)
+    runs = campaign.runs_of(parallel)
+    assert abs(runs["BRAS fast"]["iterations"] - campaign.runs_of(serial)["BRAS fast"]["iterations"]) <= 1
+    # Each of two operators sends once to the one neighbour and receives once, or the reverse, or both.
+    for label, reductions in (("BRAS fast", 3), ("BRAS Chebyshev", 0)):
+        assert runs[label]["extra"]["reductions"] == reductions and runs[label]["extra"]["messages"] in (2, 4)
+    predicted = {(row["method"], row["ranks"]): row for row in model.predictions(serial, parallel, model.Machine(latency=1e-3))}
+    assert predicted["CG", 1000]["reductions (ms)"] == pytest.approx(runs["BRAS fast"]["iterations"] * 3 * 2 * 9.966, rel=1e-3)
+    assert predicted["Chebyshev", 10_000]["reductions (ms)"] == 0
+
+
+def test_text_in_a_csv_file_stays_text(tmp_path):
+    tables.write_csv(tmp_path / "x.csv", [{"name": '=1+"2",\n3', "value": -1.5}])
+    with (tmp_path / "x.csv").open(newline="") as stream:
+        assert list(csv.DictReader(stream)) == [{"name": '\'=1+"2",\n3', "value": "-1.5", "format_version": "1"}]
