@@ -1,6 +1,6 @@
 """Solve with the mass matrix of a DMPlex and a PetscFE. This program never imports petsc_bras.
 
-    python examples/dmplex.py -dll_append "$(petsc-bras library)" -ksp_type bras -pc_type bras
+python examples/dmplex.py -dll_append "$(petsc-bras library)" -ksp_type bras -pc_type bras
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Project f(x) = x onto piecewise linear functions on a graded interval, with NumPy and petsc4py alone.
 
-    mpiexec -n 2 python examples/numpy_p1.py -ksp_type bras -pc_type bras
+mpiexec -n 2 python examples/numpy_p1.py -ksp_type bras -pc_type bras
 """
 
 import numpy as np

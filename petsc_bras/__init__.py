@@ -21,7 +21,21 @@ from .spectra.contrast import metric_contrast
 from .spectra.eigenvalues import extreme_eigenvalues
 
 __version__ = "1.0.0"
-__all__ = ["BrasError", "attach", "attach_factor", "elements_from_arrays", "elements_from_form", "extreme_eigenvalues", "inverse_factor", "inverse_matrix", "mass_factor", "metric_contrast", "mixed_poisson_options", "schur_factor", "schur_matrix"]
+__all__ = [
+    "BrasError",
+    "attach",
+    "attach_factor",
+    "elements_from_arrays",
+    "elements_from_form",
+    "extreme_eigenvalues",
+    "inverse_factor",
+    "inverse_matrix",
+    "mass_factor",
+    "metric_contrast",
+    "mixed_poisson_options",
+    "schur_factor",
+    "schur_matrix",
+]
 
 _FINDERS[:] = [_attached.find, _composed.find, _firedrake.find, _plex.find]
 _plugin.register()

@@ -48,7 +48,9 @@ def mixed_with_one_component_of_one_field_fixed():
 
 @case
 def enriched():
-    return mass(FunctionSpace(square(), fd.FiniteElement("CG", "triangle", 1) + fd.FiniteElement("B", "triangle", 3))), []
+    return mass(
+        FunctionSpace(square(), fd.FiniteElement("CG", "triangle", 1) + fd.FiniteElement("B", "triangle", 3))
+    ), []
 
 
 @case
@@ -128,19 +130,25 @@ def subdomains_and_exterior_facets():
     x, marker = fd.SpatialCoordinate(base)[0], FunctionSpace(base, "DG", 0)
     marks = [fd.Function(marker).interpolate(fd.conditional(test, 1, 0)) for test in (x < 0.3, x > 0.7)]
     space = FunctionSpace(fd.RelabeledMesh(base, marks, [11, 12]), "CG", 2)
-    return mass(space) + mass(space, 100, dx(11)) + mass(space, -0.5, dx(12)) + mass(space, 1, fd.ds(2)) + mass(space, 0.1, fd.ds), []
+    return mass(space) + mass(space, 100, dx(11)) + mass(space, -0.5, dx(12)) + mass(space, 1, fd.ds(2)) + mass(
+        space, 0.1, fd.ds
+    ), []
 
 
 @case
 def small_stiffness():
     space = FunctionSpace(square(), "CG", 2)
-    return mass(space) + 1e-3 * inner(fd.grad(TrialFunction(space)), fd.grad(TestFunction(space))) * dx, [zero_on(space, 1)]
+    return mass(space) + 1e-3 * inner(fd.grad(TrialFunction(space)), fd.grad(TestFunction(space))) * dx, [
+        zero_on(space, 1)
+    ]
 
 
 @case
 def small_curl_curl():
     space = FunctionSpace(unit_mesh(3, 2, perturb=0.15), "N1curl", 1)
-    return mass(space) + 1e-3 * inner(fd.curl(TrialFunction(space)), fd.curl(TestFunction(space))) * dx, [zero_on(space, 5)]
+    return mass(space) + 1e-3 * inner(fd.curl(TrialFunction(space)), fd.curl(TestFunction(space))) * dx, [
+        zero_on(space, 5)
+    ]
 
 
 @case

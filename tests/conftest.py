@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 
 import petsc_bras  # noqa: F401
+
 from petsc4py import PETSc  # isort: skip
 
 COMM = MPI.COMM_WORLD

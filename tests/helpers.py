@@ -194,7 +194,9 @@ def run(*command, ranks=1, env=None, cwd=ROOT, timeout=280):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     environment = {key: value for key, value in (os.environ | (env or {})).items() if value is not None}
     words = [*launcher, *map(str, command)]
-    return subprocess.run(words, capture_output=True, text=True, env=environment, cwd=cwd, timeout=timeout, stdin=subprocess.DEVNULL)
+    return subprocess.run(
+        words, capture_output=True, text=True, env=environment, cwd=cwd, timeout=timeout, stdin=subprocess.DEVNULL
+    )
 
 
 def succeed(*command, **more):

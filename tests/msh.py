@@ -4,7 +4,10 @@ import numpy as np
 
 TRIANGLE, QUADRILATERAL, TETRAHEDRON, QUADRATIC_TRIANGLE = 2, 3, 4, 9
 #: A square of side 2 as four triangles, and a cube's corner, of volume 4/3, cut in two.
-SQUARE = [[0, 0, 0], [2, 0, 0], [2, 2, 0], [0, 2, 0], [0.9, 1.2, 0]], {TRIANGLE: [[1, 2, 5], [2, 3, 5], [3, 4, 5], [4, 1, 5]]}
+SQUARE = (
+    [[0, 0, 0], [2, 0, 0], [2, 2, 0], [0, 2, 0], [0.9, 1.2, 0]],
+    {TRIANGLE: [[1, 2, 5], [2, 3, 5], [3, 4, 5], [4, 1, 5]]},
+)
 CORNER = [[0, 0, 0], [2, 0, 0], [0, 2, 0], [0, 0, 2], [1, 1, 0]], {TETRAHEDRON: [[1, 2, 5, 4], [1, 5, 3, 4]]}
 
 
@@ -14,7 +17,9 @@ def contents(points, cells, version="4.1", binary=False):
     def line(*groups):
         """Groups are (type, numbers), with the types i: int, u: size_t, d: double."""
         if binary:
-            return b"".join(np.array(values, {"i": "<i4", "u": "<u8", "d": "<f8"}[kind]).tobytes() for kind, values in groups)
+            return b"".join(
+                np.array(values, {"i": "<i4", "u": "<u8", "d": "<f8"}[kind]).tobytes() for kind, values in groups
+            )
         return " ".join(str(value) for _, values in groups for value in values).encode() + b"\n"
 
     def section(name, *lines):
@@ -35,5 +40,8 @@ def contents(points, cells, version="4.1", binary=False):
     text += section("Nodes", line(("u", [1, count, 1, count])), line(("i", [dim, 1, 0]), ("u", [count])), *nodes)
     rows = []
     for kind, block in cells.items():
-        rows += [line(("i", [dim, 1, kind]), ("u", [len(block)])), *(line(("u", [next(tags), *cell])) for cell in block)]
+        rows += [
+            line(("i", [dim, 1, kind]), ("u", [len(block)])),
+            *(line(("u", [next(tags), *cell])) for cell in block),
+        ]
     return text + section("Elements", line(("u", [len(cells), total, 1, total])), *rows)

@@ -33,7 +33,12 @@ class Saddle:
         if kind == "nonsymmetric":
             self.a10, self.a11 = -1.5 * self.a10, -self.a11 + np.triu(self.a11, 1) / 4
         rows, more = self.problem.rows, len(range(SECOND)[self.problem.share(SECOND)])
-        self.blocks = [self.problem.operator(), distributed(self.a01, rows, more), distributed(self.a10, more, rows), distributed(self.a11, more)]
+        self.blocks = [
+            self.problem.operator(),
+            distributed(self.a01, rows, more),
+            distributed(self.a10, more, rows),
+            distributed(self.a11, more),
+        ]
         self.matrix = PETSc.Mat().createNest([self.blocks[:2], self.blocks[2:]])
         self.matrix.assemble()
         self.splits = self.matrix.getNestISs()[0]

@@ -5,7 +5,20 @@ import pytest
 
 import petsc_bras
 
-from helpers import COMM, SCALAR, SOLVERS, Problem, close, dense, dense_bras, distributed, make_ksp, random, random_spd, solve
+from helpers import (
+    COMM,
+    SCALAR,
+    SOLVERS,
+    Problem,
+    close,
+    dense,
+    dense_bras,
+    distributed,
+    make_ksp,
+    random,
+    random_spd,
+    solve,
+)
 
 pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
 
@@ -18,25 +31,40 @@ def test_two_cell_types_with_signs_a_repeated_dof_and_a_local_map(name, weights)
     dofs[0][0, 1] = 0
     dofs[1][0, 1] = 1
     matrices, signs = [random_spd(rng, *d.shape) for d in dofs], [rng.choice([-1, 1], d.shape) for d in dofs]
-    signed = [s[:, None] * m * s for block, flips in zip(matrices, signs, strict=True) for m, s in zip(block, flips, strict=True)]
+    signed = [
+        s[:, None] * m * s
+        for block, flips in zip(matrices, signs, strict=True)
+        for m, s in zip(block, flips, strict=True)
+    ]
     mass, inverse = dense_bras(signed, [*dofs[0], *dofs[1]], size, weights, constrained=[7])
     lgmap, operator = rng.permutation(size), distributed(mass)
     local = np.argsort(lgmap)
-    mine = [[array[COMM.rank :: COMM.size] for array in arrays] for arrays in (matrices, [local[d] for d in dofs], signs)]
-    elements = petsc_bras.elements_from_arrays(*mine[:2], operator.getLocalSize()[0], lgmap=lgmap, signs=mine[2], constrained=[local[7]])
+    mine = [
+        [array[COMM.rank :: COMM.size] for array in arrays] for arrays in (matrices, [local[d] for d in dofs], signs)
+    ]
+    elements = petsc_bras.elements_from_arrays(
+        *mine[:2], operator.getLocalSize()[0], lgmap=lgmap, signs=mine[2], constrained=[local[7]]
+    )
     assert close(dense(petsc_bras.inverse_matrix(elements, weights=weights)), inverse, 1e-12)
     petsc_bras.attach(operator, elements)
     rhs = random(rng, size)
-    assert close(solve(make_ksp(operator, SOLVERS[name], pc_bras_weights=weights), rhs), np.linalg.solve(mass, rhs), 1e-8)
+    assert close(
+        solve(make_ksp(operator, SOLVERS[name], pc_bras_weights=weights), rhs), np.linalg.solve(mass, rhs), 1e-8
+    )
 
 
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("scale", [1e-80, 1e-27, 1e60])
 def test_scales_beyond_single_precision(name, scale):
-    for problem in (Problem.chain(0), Problem(random_spd(np.random.default_rng(0), 40, 2), np.arange(80).reshape(40, 2) * 7 % 11)):
+    for problem in (
+        Problem.chain(0),
+        Problem(random_spd(np.random.default_rng(0), 40, 2), np.arange(80).reshape(40, 2) * 7 % 11),
+    ):
         problem.matrices *= scale
         rhs = random(np.random.default_rng(0), problem.size)
-        assert close(solve(make_ksp(problem.operator(), SOLVERS[name]), rhs), np.linalg.solve(problem.reference()[0], rhs), 1e-8)
+        assert close(
+            solve(make_ksp(problem.operator(), SOLVERS[name]), rhs), np.linalg.solve(problem.reference()[0], rhs), 1e-8
+        )
 
 
 BLOCKS, DOFS = np.array([[[2.0, 1], [1, 2]]] * 2), np.array([[0, 1], [1, 2]])
@@ -64,6 +92,10 @@ BLOCKS, DOFS = np.array([[[2.0, 1], [1, 2]]] * 2), np.array([[0, 1], [1, 2]])
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_fault_on_the_last_rank_is_raised_on_all(change, message):
-    given = {"matrices": BLOCKS, "dofs": DOFS, "size": 3} | change if COMM.rank == COMM.size - 1 else {"matrices": [], "dofs": [], "size": 0}
+    given = (
+        {"matrices": BLOCKS, "dofs": DOFS, "size": 3} | change
+        if COMM.rank == COMM.size - 1
+        else {"matrices": [], "dofs": [], "size": 0}
+    )
     with pytest.raises(petsc_bras.BrasError, match=message):
         petsc_bras.inverse_matrix(petsc_bras.elements_from_arrays(**given))

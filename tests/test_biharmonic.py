@@ -15,7 +15,9 @@ pytestmark = pytest.mark.mpi
 
 
 def bench_for(degree, n, perturb=0.0):
-    return Bench(biharmonic.biharmonic_system(unit_mesh(2, n, quadrilateral=True, perturb=perturb), degree), prefix="biharmonic_")
+    return Bench(
+        biharmonic.biharmonic_system(unit_mesh(2, n, quadrilateral=True, perturb=perturb), degree), prefix="biharmonic_"
+    )
 
 
 @pytest.mark.parametrize(("inverse", "mat_type"), [("diagonal", "nest"), ("bras", "aij")])
@@ -23,7 +25,9 @@ def test_the_solution_is_that_of_a_direct_solve(inverse, mat_type):
     bench = bench_for(2, 12, perturb=0.15)
     bench.run("direct", biharmonic.MUMPS, once=True)
     expected = bench.solution.copy(deepcopy=True)
-    run = bench.run(inverse, biharmonic.solver(inverse) | {"mat_type": mat_type}, once=True, inspect=biharmonic.count_cycles)
+    run = bench.run(
+        inverse, biharmonic.solver(inverse) | {"mat_type": mat_type}, once=True, inspect=biharmonic.count_cycles
+    )
     assert run.converged and run.extra["v_cycles"] > run.iterations
     assert fd.errornorm(expected, bench.solution) < 1e-7 * fd.norm(expected)
 
@@ -37,7 +41,10 @@ def test_outer_counts_with_exact_block_solves(degree, n, counts):
         assert run.converged and abs(run.iterations - expected) <= max(1, 0.05 * expected)
 
 
-@pytest.mark.parametrize(("degree", "n", "inverse", "expected"), [(1, 64, "diagonal", 23), (1, 64, "bras", 25), (3, 21, "diagonal", 19), (3, 21, "bras", 12)])
+@pytest.mark.parametrize(
+    ("degree", "n", "inverse", "expected"),
+    [(1, 64, "diagonal", 23), (1, 64, "bras", 25), (3, 21, "diagonal", 19), (3, 21, "bras", 12)],
+)
 def test_cg_counts_on_the_schur_complement(degree, n, inverse, expected):
     with bench_for(degree, n).solver(biharmonic.solver(inverse)) as outer:
         outer.setUp()
@@ -54,7 +61,9 @@ def test_one_option_is_enough_under_bras_schur_and_the_factor_is_checked():
     mesh = unit_mesh(2, 10, quadrilateral=True)
     space, scale = biharmonic.field_space(mesh, 1) * biharmonic.field_space(mesh, 1), fd.Constant(1.0)
     (zeta, chi), (gamma, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    form = (gamma * zeta + fd.dot(fd.grad(chi), fd.grad(gamma)) + scale * fd.dot(fd.grad(zeta), fd.grad(eta)) - eta * chi) * fd.dx
+    form = (
+        gamma * zeta + fd.dot(fd.grad(chi), fd.grad(gamma)) + scale * fd.dot(fd.grad(zeta), fd.grad(eta)) - eta * chi
+    ) * fd.dx
     bcs, load = [fd.DirichletBC(space.sub(k), 0, 1) for k in (0, 1)], eta * fd.dx
     options = {name: value for name, value in biharmonic.solver("bras").items() if "_schur_ksp_" not in name}
     options["fieldsplit_1_schur_pc_type"] = "lsamgdd"

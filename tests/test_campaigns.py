@@ -45,7 +45,12 @@ def test_a_killed_reproduction_resumes_with_nothing_lost(tmp_path):
 
 def test_the_report_flags_what_differs_from_the_paper(tmp_path):
     everything = cases.cases(("mass", "stretch", "biharmonic"), quick=True)
-    wanted = ({"family": "RT", "dim": 2, "degree": 1}, {"degree": 1, "stretch": 1}, {"degree": 1, "stretch": 3}, {"degree": 1, "dofs": 500})
+    wanted = (
+        {"family": "RT", "dim": 2, "degree": 1},
+        {"degree": 1, "stretch": 1},
+        {"degree": 1, "stretch": 3},
+        {"degree": 1, "dofs": 500},
+    )
     chosen = [next(case for case in everything if case.arguments.items() >= some.items()) for some in wanted]
     campaign.run(chosen, tmp_path)
     records = campaign.load(chosen, tmp_path, [1])
@@ -60,7 +65,18 @@ def test_the_report_flags_what_differs_from_the_paper(tmp_path):
 
 def test_the_benchmark_on_a_mesh_file(tmp_path):
     (mesh := tmp_path / "a | b.msh").write_bytes(msh.contents(*msh.SQUARE))
-    command = sys.executable, "scripts/benchmark.py", "--suite", "mesh", "--mesh", mesh, "--results", tmp_path, "--ranks", 1
+    command = (
+        sys.executable,
+        "scripts/benchmark.py",
+        "--suite",
+        "mesh",
+        "--mesh",
+        mesh,
+        "--results",
+        tmp_path,
+        "--ranks",
+        1,
+    )
     refuse("holds no results", *command, "--report-only")
     assert succeed(*command).count("\n| a \\| b.msh RT 2 ") == 2
 
@@ -69,12 +85,28 @@ def test_the_benchmarks_speed_up_is_over_the_fastest_peer_that_converged():
     record = benchmark_mass.mass_case("RT", 1, ("ICC", "SSOR", "Jacobi"), dofs=300)
     for run, seconds in zip(record["runs"], (2.0, 9.0, 1.0, 7.0), strict=True):
         run |= {"solve_seconds": seconds, "converged": run["solver"] != "SSOR"}
-    text = benchmark_report.report([record | {"problem": {"suite": "paper", "family": "RT", "dim": 2, "degree": 1}, "environment": {"ranks": 1}}])
+    text = benchmark_report.report(
+        [record | {"problem": {"suite": "paper", "family": "RT", "dim": 2, "degree": 1}, "environment": {"ranks": 1}}]
+    )
     assert "3.5 (2D RT 1)" in text
 
 
 def test_counts_from_the_log_and_the_model(tmp_path):
-    command = "petsc-bras", "scaling", "--study", "communication", "--dim", 2, "--dofs", 3000, "--ranks", 1, 2, "--results", tmp_path
+    command = (
+        "petsc-bras",
+        "scaling",
+        "--study",
+        "communication",
+        "--dim",
+        2,
+        "--dofs",
+        3000,
+        "--ranks",
+        1,
+        2,
+        "--results",
+        tmp_path,
+    )
     assert "Cost model (not a measurement)" in succeed(*command)
     serial, parallel = sorted(map(results.read, tmp_path.glob("*.json")), key=campaign.ranks_of)
     runs = campaign.runs_of(parallel)
@@ -82,8 +114,12 @@ def test_counts_from_the_log_and_the_model(tmp_path):
     # Each of two operators sends once to the one neighbour and receives once, or the reverse, or both.
     for label, reductions in (("BRAS fast", 3), ("BRAS Chebyshev", 0)):
         assert runs[label]["extra"]["reductions"] == reductions and runs[label]["extra"]["messages"] in (2, 4)
-    predicted = {(row["method"], row["ranks"]): row for row in model.predictions(serial, parallel, model.Machine(latency=1e-3))}
-    assert predicted["CG", 1000]["reductions (ms)"] == pytest.approx(runs["BRAS fast"]["iterations"] * 3 * 2 * 9.966, rel=1e-3)
+    predicted = {
+        (row["method"], row["ranks"]): row for row in model.predictions(serial, parallel, model.Machine(latency=1e-3))
+    }
+    assert predicted["CG", 1000]["reductions (ms)"] == pytest.approx(
+        runs["BRAS fast"]["iterations"] * 3 * 2 * 9.966, rel=1e-3
+    )
     assert predicted["Chebyshev", 10_000]["reductions (ms)"] == 0
 
 

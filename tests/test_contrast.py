@@ -12,7 +12,9 @@ pytestmark = pytest.mark.mpi
 @pytest.mark.parametrize(("family", "expected"), [("Lagrange", 1), ("BDM", 3**4), ("N1curl", 3**4)])
 def test_the_rotated_stretch_against_its_square(family, expected):
     square = unit_mesh(2, 3, perturb=0.1)
-    assert metric_contrast(fd.FunctionSpace(rotated_stretch(square, 3), family, 1), reference=square) == pytest.approx(expected)
+    assert metric_contrast(fd.FunctionSpace(rotated_stretch(square, 3), family, 1), reference=square) == pytest.approx(
+        expected
+    )
 
 
 def test_against_the_reference_cell():

@@ -21,7 +21,9 @@ def snippets(text, language):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
 def test_a_pages_snippets_run_in_order(page):
     """They check their own answers, and Firedrake raises if a solver does not converge."""
     names = {}
@@ -44,21 +46,33 @@ def test_the_commands_have_valid_flags(monkeypatch):
     assert {script for script, _ in commands} == {path.stem for path in (ROOT / "scripts").glob("*.py")}
     for script, words in commands:
         with pytest.raises(ParsedError):
-            importlib.import_module(f"petsc_bras.cli.{script.removesuffix('_solve')}").main(script, shlex.split(words, comments=True))
+            importlib.import_module(f"petsc_bras.cli.{script.removesuffix('_solve')}").main(
+                script, shlex.split(words, comments=True)
+            )
 
 
 def test_the_options_are_those_of_the_code():
     options = [option for context in Context.__subclasses__() for option in context.OPTIONS]
     expected = {f"| `-{o.name}` | {o.valid} | `{str(o.default).lower()}` | {o.help} |" for o in options}
-    assert set(re.findall(r"^\| `-(?:pc|ksp)_(?!type).*", (ROOT / "docs/options.md").read_text(), re.MULTILINE)) == expected
+    assert (
+        set(re.findall(r"^\| `-(?:pc|ksp)_(?!type).*", (ROOT / "docs/options.md").read_text(), re.MULTILINE))
+        == expected
+    )
     mentioned = set(re.findall(r"(?:pc|ksp)_(?:bras|lsamgdd|pyamg)_[a-z_]*[a-z]", MANUAL))
     assert mentioned == {option.name for option in options}
 
 
 def test_every_export_and_variable_is_documented():
     assert [name for name in petsc_bras.__all__ if f"`{name}" not in (ROOT / "docs/options.md").read_text()] == []
-    sources = (path for folder in ("scripts", "slurm", "petsc_bras") for path in (ROOT / folder).rglob("*") if path.is_file())
-    used = {name for path in sources if path.suffix not in (".pyc", ".so") for name in re.findall(r"PETSC_BRAS_[A-Z_]+", path.read_text())}
+    sources = (
+        path for folder in ("scripts", "slurm", "petsc_bras") for path in (ROOT / folder).rglob("*") if path.is_file()
+    )
+    used = {
+        name
+        for path in sources
+        if path.suffix not in (".pyc", ".so")
+        for name in re.findall(r"PETSC_BRAS_[A-Z_]+", path.read_text())
+    }
     assert used == set(re.findall(r"PETSC_BRAS_[A-Z_]+", MANUAL))
 
 

@@ -23,7 +23,16 @@ def load():
 @pytest.fixture(scope="module", params=["examples/mass.c", "tests/weighted_plex.c"])
 def program(request, tmp_path_factory):
     (compile_c, link), path = build.compiler(), tmp_path_factory.mktemp("c") / "program"
-    succeed(*compile_c, "-Wall", "-Werror", f"-I{succeed('petsc-bras', 'include').strip()}", request.param, "-o", path, *link)
+    succeed(
+        *compile_c,
+        "-Wall",
+        "-Werror",
+        f"-I{succeed('petsc-bras', 'include').strip()}",
+        request.param,
+        "-o",
+        path,
+        *link,
+    )
     return path
 
 
@@ -43,5 +52,11 @@ def test_a_c_program_without_elements_is_told_what_to_call(program, load):
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("example", ["numpy_p1", "scikit_fem", "dmplex"])
 def test_python_examples(example, name, ranks, load):
-    output = succeed(sys.executable, f"examples/{example}.py", *(load if example == "dmplex" else ()), *words(SOLVERS[name]), ranks=ranks)
+    output = succeed(
+        sys.executable,
+        f"examples/{example}.py",
+        *(load if example == "dmplex" else ()),
+        *words(SOLVERS[name]),
+        ranks=ranks,
+    )
     assert output.startswith(f"{SOLVERS[name]['ksp_type']} with bras")

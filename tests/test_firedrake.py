@@ -11,7 +11,16 @@ from petsc_bras.problems.meshes import unit_mesh
 from helpers import COMM, SOLVERS, applied, close, dense, dense_bras, make_ksp, spectrum
 
 pytestmark = pytest.mark.mpi
-SPACES = [("Lagrange", 3, 2), ("Bernstein", 2, 3), ("N1curl", 2, 3), ("N2curl", 1, 2), ("RT", 2, 2), ("BDM", 1, 3), ("Q", 2, 2), ("RTCF", 2, 2)]
+SPACES = [
+    ("Lagrange", 3, 2),
+    ("Bernstein", 2, 3),
+    ("N1curl", 2, 3),
+    ("N2curl", 1, 2),
+    ("RT", 2, 2),
+    ("BDM", 1, 3),
+    ("Q", 2, 2),
+    ("RTCF", 2, 2),
+]
 
 
 def mass(space, weight=1):
@@ -52,7 +61,11 @@ def test_on_dg_it_is_the_exact_inverse():
 def test_two_cells_leave_a_rank_without_any(options):
     space = fd.FunctionSpace(unit_mesh(2, 1), "Lagrange", 3)
     exact, found = fd.RandomGenerator(fd.PCG64(seed=1)).uniform(space), fd.Function(space)
-    fd.solve(mass(space) == fd.assemble(fd.action(mass(space), exact)), found, solver_parameters=options | {"ksp_rtol": 1e-12})
+    fd.solve(
+        mass(space) == fd.assemble(fd.action(mass(space), exact)),
+        found,
+        solver_parameters=options | {"ksp_rtol": 1e-12},
+    )
     assert fd.errornorm(exact, found) < 1e-10
 
 
@@ -63,13 +76,19 @@ def test_a_negative_weight_names_the_cell_and_where_it_is(mat_type):
     weight = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x + y > 1.8, -1, 1))
     space = fd.FunctionSpace(mesh, "Lagrange", 1)
     with pytest.raises(PETSc.Error, match=r"cell \d+.* near \(0\.916667, 0\.916667\), is not positive definite"):
-        fd.solve(mass(space, weight) == fd.TestFunction(space) * fd.dx, fd.Function(space), solver_parameters=SOLVERS["fast"] | {"mat_type": mat_type})
+        fd.solve(
+            mass(space, weight) == fd.TestFunction(space) * fd.dx,
+            fd.Function(space),
+            solver_parameters=SOLVERS["fast"] | {"mat_type": mat_type},
+        )
 
 
 def test_a_matrix_free_operator_is_followed_when_its_coefficient_changes_unannounced():
     mesh = unit_mesh(2, 4)
     space, weight = fd.FunctionSpace(mesh, "Lagrange", 1), fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    solver = fd.LinearSolver(fd.assemble(mass(space, weight), mat_type="matfree"), solver_parameters=SOLVERS["fast"] | {"ksp_rtol": 1e-12})
+    solver = fd.LinearSolver(
+        fd.assemble(mass(space, weight), mat_type="matfree"), solver_parameters=SOLVERS["fast"] | {"ksp_rtol": 1e-12}
+    )
     for value in (1, 4):
         weight.assign(value)
         solver.solve(found := fd.Function(space), fd.assemble(fd.TestFunction(space) * fd.dx))

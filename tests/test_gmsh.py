@@ -37,7 +37,9 @@ def test_each_variant_gives_the_mesh(read, version, encoding, shape, volume):
     x = fd.SpatialCoordinate(mesh)[0]
     assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(volume)
     for options in SOLVERS.values():
-        projected = fd.project(x, fd.FunctionSpace(mesh, "Lagrange", 1), solver_parameters=options | {"ksp_rtol": 1e-12})
+        projected = fd.project(
+            x, fd.FunctionSpace(mesh, "Lagrange", 1), solver_parameters=options | {"ksp_rtol": 1e-12}
+        )
         assert fd.errornorm(x, projected) < 1e-10
 
 
@@ -45,8 +47,14 @@ def test_each_variant_gives_the_mesh(read, version, encoding, shape, volume):
 def test_what_firedrake_cannot_load_is_named(read, version):
     corners = [[0, 0, 0], [2, 0, 0], [0, 2, 0]]
     for shape, message in (
-        (([*corners, [1, 0, 0], [1, 1, 0], [0, 1, 0]], {msh.QUADRATIC_TRIANGLE: [[1, 2, 3, 4, 5, 6]]}), "second-order.*-order 1"),
-        (([*corners, [2, 2, 0], [3, 1, 0]], {msh.QUADRILATERAL: [[1, 2, 4, 3]], msh.TRIANGLE: [[2, 5, 4]]}), "mixed cell.*Export"),
+        (
+            ([*corners, [1, 0, 0], [1, 1, 0], [0, 1, 0]], {msh.QUADRATIC_TRIANGLE: [[1, 2, 3, 4, 5, 6]]}),
+            "second-order.*-order 1",
+        ),
+        (
+            ([*corners, [2, 2, 0], [3, 1, 0]], {msh.QUADRILATERAL: [[1, 2, 4, 3]], msh.TRIANGLE: [[2, 5, 4]]}),
+            "mixed cell.*Export",
+        ),
     ):
         with pytest.raises(BrasError, match=message):
             read(msh.contents(*shape, version))
@@ -56,6 +64,10 @@ def test_what_firedrake_cannot_load_is_named(read, version):
 @pytest.mark.parametrize("binary", [False, True])
 def test_a_damaged_file_is_refused_on_every_rank(read, version, binary):
     data = msh.contents(*msh.SQUARE, version, binary)
-    for damaged, message in ((data[:-30], "damaged or cut short"), (b"", "not a Gmsh file"), (b"Point(1) = {0, 0, 0};", "not a Gmsh")):
+    for damaged, message in (
+        (data[:-30], "damaged or cut short"),
+        (b"", "not a Gmsh file"),
+        (b"Point(1) = {0, 0, 0};", "not a Gmsh"),
+    ):
         with pytest.raises(BrasError, match=message):
             read(damaged)

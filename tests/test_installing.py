@@ -21,7 +21,11 @@ def installed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("installed")
     source, venv = folder / "source", folder / "venv"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".git", "results", "build", "__pycache__", ".*_cache"))
-    for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-m", "Copy"]):
+    for command in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-m", "Copy"],
+    ):
         succeed("git", *command, cwd=source)
     succeed(sys.executable, "-m", "venv", "--without-pip", venv)
     next(venv.glob("lib/*/site-packages")).joinpath("stack.pth").write_text("\n".join(site.getsitepackages()))
@@ -34,7 +38,9 @@ def installed(tmp_path_factory):
     return lambda *words, **more: succeed(venv / "bin/petsc-bras", *words, cwd=folder, env=OUTSIDE, **more)
 
 
-@pytest.mark.parametrize(("command", "last_row"), [("mass", "BRAS fast"), ("mixed-poisson", "triangular"), ("biharmonic", "bras")])
+@pytest.mark.parametrize(
+    ("command", "last_row"), [("mass", "BRAS fast"), ("mixed-poisson", "triangular"), ("biharmonic", "bras")]
+)
 def test_the_installed_commands_run(installed, command, last_row):
     assert installed(command, "--dofs", "600", ranks=2).splitlines()[-1].startswith(f"| {last_row} ")
 
@@ -53,7 +59,15 @@ def test_the_doctor_names_a_mismatch_of_petsc_and_of_mpi(tmp_path):
     launcher = tmp_path / "mpiexec"  # like another MPI's, it starts two jobs of one rank
     launcher.write_text('#!/bin/sh\nshift 2\n"$@" && "$@"\n')
     launcher.chmod(0o755)
-    result = run("petsc-bras", "doctor", env={"PETSC_BRAS_LIBRARY_DIR": str(libraries), "PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    result = run(
+        "petsc-bras",
+        "doctor",
+        env={"PETSC_BRAS_LIBRARY_DIR": str(libraries), "PATH": f"{tmp_path}:{os.environ['PATH']}"},
+    )
     assert result.returncode == 1
-    for expected in ("PETSc mismatch between petsc-bras and petsc4py: version 3.1", "MPI mismatch", "compiled for another PETSc"):
+    for expected in (
+        "PETSc mismatch between petsc-bras and petsc4py: version 3.1",
+        "MPI mismatch",
+        "compiled for another PETSc",
+    ):
         assert expected in result.stdout

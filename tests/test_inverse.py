@@ -32,7 +32,8 @@ def test_every_storage_is_the_dense_formula(seed, weights):
 
 
 @pytest.mark.parametrize(
-    ("lengths", "multiplicity", "diagonal"), [((1, 1, 1), 1.25, 1.25), ((0.1, 1, 1), 5.6, 1.3306), ((1, 4, 1, 4), 169 / 49, 91 / 75)]
+    ("lengths", "multiplicity", "diagonal"),
+    [((1, 1, 1), 1.25, 1.25), ((0.1, 1, 1), 5.6, 1.3306), ((1, 4, 1, 4), 169 / 49, 91 / 75)],
 )
 def test_exact_condition_numbers_of_periodic_p1(lengths, multiplicity, diagonal):
     cells = np.arange(len(lengths))
@@ -48,7 +49,9 @@ def test_constrained_rows_invert_the_operators_own_diagonal(storage):
     mass, expected = problem.reference()
     mass[17, 17], expected[17, 17] = 4, 0.25
     operator = problem.operator(mass)
-    assert close(applied(make_ksp(operator, {"pc_type": "bras", "pc_bras_storage": storage}).pc.apply, operator), expected, 1e-6)
+    assert close(
+        applied(make_ksp(operator, {"pc_type": "bras", "pc_bras_storage": storage}).pc.apply, operator), expected, 1e-6
+    )
 
 
 @pytest.mark.parametrize("storage", ["aij", "element", "auto"])
@@ -65,7 +68,9 @@ def test_many_vectors_at_once(storage, seed):
 
 
 @pytest.mark.parametrize("fault", ["singular", "indefinite", "negative", "zero", "nan", "inf", "nan above", "interior"])
-@pytest.mark.parametrize("options", [{"pc_bras_storage": "aij"}, {"pc_bras_storage": "element"}, {"ksp_type": "bras"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"pc_bras_storage": "aij"}, {"pc_bras_storage": "element"}, {"ksp_type": "bras"}], ids=str
+)
 def test_a_bad_cell_is_named_on_every_rank(fault, options):
     problem = Problem.chain(3)
     operator, bad = problem.operator(), problem.matrices[-2]

@@ -63,7 +63,10 @@ def test_eliminate_condense_recover(kernels, m, n):
     assert close(from_lanes(columns), expected[0], 1e-13) and close(growth, expected[2], 1e-13)
     assert np.allclose(from_lanes(schur), lower(expected[1]), rtol=0, atol=1e-13)
     inner, outer = rng.permutation(CELLS * m).astype(np.int32).reshape(CELLS, m), dofs[:, m:]
-    index = [np.ascontiguousarray(a.reshape(len(columns), kernels.lanes, a.shape[1]).transpose(0, 2, 1)) for a in (inner, outer)]
+    index = [
+        np.ascontiguousarray(a.reshape(len(columns), kernels.lanes, a.shape[1]).transpose(0, 2, 1))
+        for a in (inner, outer)
+    ]
     b, y, r, x = random(rng, CELLS * m), random(rng, SIZE), np.zeros(SIZE, SCALAR), np.zeros(CELLS * m, SCALAR)
     kernels.call("condense", len(columns), m, n, columns, *index, b, r)
     kernels.call("recover", len(columns), m, n, columns, *index, b, y, x)
@@ -95,7 +98,11 @@ def check_part(part, matrices, dofs, tolerance):
 def test_blocks(kernels, form):
     for n in SIZES:
         rng, matrices, dofs = cells(n)
-        shared, values, dtype = None, lower(matrices), SINGLE if form in (Format.SCALED, Format.FACTOR_SINGLE) else SCALAR
+        shared, values, dtype = (
+            None,
+            lower(matrices),
+            SINGLE if form in (Format.SCALED, Format.FACTOR_SINGLE) else SCALAR,
+        )
         if form.name.startswith("SHARED"):
             basis = matrices[: int(form.name[-1])]
             shared, values = lower(basis).T, rng.random((CELLS, len(basis))).astype(SCALAR)

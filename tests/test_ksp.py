@@ -57,8 +57,13 @@ def test_history_is_that_of_petscs_cg_and_condensing_is_no_worse():
 def test_monitors_see_the_true_residual_from_any_guess(method):
     problem = Problem.chain(0, constrained=(5,))
     mass, rhs, expected = system(problem)
-    ksp, seen = make_ksp(operator := problem.operator(), FAST, ksp_bras_method=method, ksp_initial_guess_nonzero=True), []
-    ksp.setMonitor(lambda ksp, step, norm: seen.append((step, norm, np.linalg.norm(rhs - mass @ whole(ksp.buildSolution())))))
+    ksp, seen = (
+        make_ksp(operator := problem.operator(), FAST, ksp_bras_method=method, ksp_initial_guess_nonzero=True),
+        [],
+    )
+    ksp.setMonitor(
+        lambda ksp, step, norm: seen.append((step, norm, np.linalg.norm(rhs - mass @ whole(ksp.buildSolution()))))
+    )
     ksp.solve(vector_of(operator, rhs), x := vector_of(operator, np.ones(problem.size)))
     steps, norms, true = np.array(seen).T
     assert steps.tolist() == list(range(ksp.its + 1)) and np.allclose(norms, true, rtol=1e-6, atol=1e-13)

@@ -17,4 +17,7 @@ def test_no_import_points_up():
             if isinstance(node, ast.ImportFrom) and node.level:
                 module = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
                 imports += [(parts, f"{module}.{alias.name}".split(".")[1]) for alias in node.names]
-    assert imports and [(parts, name) for parts, name in imports if name != "__version__" and layer[name] < layer[parts[1]]] == []
+    assert (
+        imports
+        and [(parts, name) for parts, name in imports if name != "__version__" and layer[name] < layer[parts[1]]] == []
+    )

@@ -18,7 +18,9 @@ pytestmark = pytest.mark.mpi
 
 def one_round(space, options, explicit):
     load = fd.Cofunction(space.dual()).assign(1)
-    solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(mass(space), load, fd.Function(space)), solver_parameters=options)
+    solver = fd.LinearVariationalSolver(
+        fd.LinearVariationalProblem(mass(space), load, fd.Function(space)), solver_parameters=options
+    )
     solver.solve()
     if explicit:
         solver.snes.destroy()

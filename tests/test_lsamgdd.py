@@ -11,7 +11,20 @@ from petsc_bras.algebra.lsamgdd.dense import padded
 from petsc_bras.algebra.matrices import to_rows
 from petsc_bras.algebra.weights import WEIGHTS
 
-from helpers import COMM, Problem, adjoint, applied, close, dense, distributed, make_ksp, random, solve, spectrum, view_of
+from helpers import (
+    COMM,
+    Problem,
+    adjoint,
+    applied,
+    close,
+    dense,
+    distributed,
+    make_ksp,
+    random,
+    solve,
+    spectrum,
+    view_of,
+)
 
 pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
 LSAMGDD = {"ksp_type": "cg", "pc_type": "lsamgdd"}
@@ -49,7 +62,15 @@ def test_one_level_against_its_definition():
     a, matrix, factor = least_squares(24, 6)
     g, domains = dense(factor), subdomains.Subdomains(matrix, to_rows(factor))
     rows, members = np.append(domains.numbering.global_indices(), -1), np.arange(domains.count)
-    aggregates = [w[w >= 0] for w in np.vstack([np.pad(r, ((0, 0), (0, 99 - r.shape[1])), constant_values=-1) for r in COMM.allgather(rows[padded(domains.aggregates, members)])])]
+    aggregates = [
+        w[w >= 0]
+        for w in np.vstack(
+            [
+                np.pad(r, ((0, 0), (0, 99 - r.shape[1])), constant_values=-1)
+                for r in COMM.allgather(rows[padded(domains.aggregates, members)])
+            ]
+        )
+    ]
     assert sorted(np.concatenate(aggregates)) == list(range(len(a)))
 
     total = np.zeros((len(a) + 1, len(a) + 1), a.dtype)
@@ -69,19 +90,27 @@ def test_one_level_against_its_definition():
 
     coarse = galerkin.Galerkin(domains, transposed, counts)
     p, coarse_factor = dense(coarse.prolongation), np.vstack(COMM.allgather(coarse.factor().toarray()))
-    assert close(dense(coarse.matrix()), adjoint(p) @ a @ p, 1e-12) and close(adjoint(coarse_factor) @ coarse_factor, adjoint(p) @ a @ p, 1e-12)
+    assert close(dense(coarse.matrix()), adjoint(p) @ a @ p, 1e-12) and close(
+        adjoint(coarse_factor) @ coarse_factor, adjoint(p) @ a @ p, 1e-12
+    )
 
 
 def test_the_sweeps_are_multiplicative_schwarz_and_its_adjoint():
     a, matrix, factor = least_squares(30, 4)
     domains = subdomains.Subdomains(matrix, to_rows(factor))
-    schwarz, rows, sets = smoother.Schwarz(domains), domains.numbering.global_indices(), domains.aggregates + domains.overlaps
+    schwarz, rows, sets = (
+        smoother.Schwarz(domains),
+        domains.numbering.global_indices(),
+        domains.aggregates + domains.overlaps,
+    )
     error = np.eye(len(a))
     for stage in schwarz._stages:
         for ranks_sets in COMM.allgather([rows[sets[[i]].indices] for i in stage]):
             for o in ranks_sets:
                 error = error - np.eye(len(a))[:, o] @ np.linalg.solve(a[np.ix_(o, o)], (a @ error)[o])
-    forward, backward = (applied(lambda x, y, way=way: schwarz.sweep(x, y, backward=way), matrix) for way in (False, True))
+    forward, backward = (
+        applied(lambda x, y, way=way: schwarz.sweep(x, y, backward=way), matrix) for way in (False, True)
+    )
     assert close(np.eye(len(a)) - forward @ a, error, 1e-4) and close(backward, adjoint(forward), 1e-12)
 
 

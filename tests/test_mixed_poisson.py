@@ -19,7 +19,12 @@ PLAIN = {
     "fieldsplit_1_pc_type": "bras_schur",
     "fieldsplit_1_schur_pc_type": "gamg",
 }
-MINRES = PLAIN | {"ksp_type": "minres", "pc_fieldsplit_schur_fact_type": "diag", "fieldsplit_0_ksp_type": "preonly", "fieldsplit_1_ksp_type": "preonly"}
+MINRES = PLAIN | {
+    "ksp_type": "minres",
+    "pc_fieldsplit_schur_fact_type": "diag",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_1_ksp_type": "preonly",
+}
 TIGHT = {"ksp_rtol": 1e-11, "ksp_max_it": 500}
 
 
@@ -34,21 +39,32 @@ def source(space, field=1):
     return fd.cos(fd.pi * x[0]) * fd.TestFunctions(space)[field] * fd.dx(degree=6)
 
 
-@pytest.mark.parametrize(("family", "degree", "dim", "n", "orders"), [("BDM", 1, 2, 8, (2, 1)), ("RT", 2, 2, 6, (2, 2)), ("BDM", 1, 3, 3, (2, 1))])
+@pytest.mark.parametrize(
+    ("family", "degree", "dim", "n", "orders"),
+    [("BDM", 1, 2, 8, (2, 1)), ("RT", 2, 2, 6, (2, 2)), ("BDM", 1, 3, 3, (2, 1))],
+)
 def test_a_manufactured_solution_converges_at_the_right_order(family, degree, dim, n, orders):
     errors = []
     for mesh in (unit_mesh(dim, n), unit_mesh(dim, 2 * n)):
-        space, exact = mixed_space(mesh, family, degree), np.prod([fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh)])
+        space, exact = (
+            mixed_space(mesh, family, degree),
+            np.prod([fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh)]),
+        )
         load = -dim * fd.pi**2 * exact * fd.TestFunctions(space)[1] * fd.dx(degree=6)
         sigma, u = solved(mixed_form(space), load, petsc_bras.mixed_poisson_options(degree, dim)).subfunctions
-        errors.append([fd.assemble(fd.inner(e, e) * fd.dx(degree=6)) ** 0.5 for e in (sigma - fd.grad(exact), u - exact)])
+        errors.append(
+            [fd.assemble(fd.inner(e, e) * fd.dx(degree=6)) ** 0.5 for e in (sigma - fd.grad(exact), u - exact)]
+        )
     assert np.log2(np.divide(*errors)) == pytest.approx(orders, abs=0.2)
 
 
 @pytest.mark.parametrize(("degree", "variant"), [(1, "triangular"), (2, "triangular"), (1, "hybrid"), (2, "bras")])
 def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(degree, variant):
     options = petsc_bras.mixed_poisson_options(degree, 2, variant=variant) | {"ksp_rtol": 1e-8}
-    benches = (Bench(mixed_system(unit_mesh(2, n * (5 - degree), perturb=0.15), "BDM", degree), prefix="growth_") for n in (8, 32))
+    benches = (
+        Bench(mixed_system(unit_mesh(2, n * (5 - degree), perturb=0.15), "BDM", degree), prefix="growth_")
+        for n in (8, 32)
+    )
     small, large = (bench.run(variant, options, once=True) for bench in benches)
     assert large.converged and large.iterations < 1.25 * small.iterations
 
@@ -78,7 +94,9 @@ def test_pure_neumann(name, mat_type):
     null = fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=space.comm)])
     options = (MINRES if name == "minres" else petsc_bras.mixed_poisson_options(2, 2)) | {"mat_type": mat_type}
     bc = fd.DirichletBC(space.sub(0), fd.Constant((0.0, 0.0)), "on_boundary")
-    sigma, _ = solved(mixed_form(space), source(space), options, bcs=bc, nullspace=null, transpose_nullspace=null).subfunctions
+    sigma, _ = solved(
+        mixed_form(space), source(space), options, bcs=bc, nullspace=null, transpose_nullspace=null
+    ).subfunctions
     x = fd.SpatialCoordinate(sigma.function_space().mesh())[0]
     assert fd.errornorm(fd.as_vector([fd.sin(fd.pi * x) / fd.pi, 0]), sigma) < 2e-3
 

@@ -51,15 +51,25 @@ def check(form, bcs, options, tolerance=1e-8, **more):
 def test_forms(name):
     form, bcs = CASES[name]()
     # Where the rows' scales differ by many decades, a small residual bounds the error only loosely.
-    tolerance = 1e-4 if name in ("volumes_over_twelve_decades", "aspect_ratio_of_a_million", "thin_hdiv_prisms") else 1e-7
-    for options in (*SOLVERS.values(), SOLVERS["fast"] | {"mat_type": "matfree"}, SOLVERS["fast"] | {"pc_bras_weights": "block"}):
+    tolerance = (
+        1e-4 if name in ("volumes_over_twelve_decades", "aspect_ratio_of_a_million", "thin_hdiv_prisms") else 1e-7
+    )
+    for options in (
+        *SOLVERS.values(),
+        SOLVERS["fast"] | {"mat_type": "matfree"},
+        SOLVERS["fast"] | {"pc_bras_weights": "block"},
+    ):
         assert check(form, bcs, options | TIGHT, tolerance).snes.ksp.its < 60
 
 
 @each_solver
 @pytest.mark.parametrize(
     ("name", "mat_type"),
-    [("symmetric_tensor", "baij"), ("mixed_with_one_component_of_one_field_fixed", "nest"), ("small_stiffness", "matfree")],
+    [
+        ("symmetric_tensor", "baij"),
+        ("mixed_with_one_component_of_one_field_fixed", "nest"),
+        ("small_stiffness", "matfree"),
+    ],
 )
 def test_matrix_types(name, mat_type, options):
     check(*CASES[name](), options | {"mat_type": mat_type, "sub_mat_type": "aij"})
@@ -111,7 +121,12 @@ def test_a_nonlinear_solver(options):
 @pytest.mark.parametrize("mat_types", [("aij", "aij"), ("matfree", "aij")], ids=str)
 def test_a_separate_jp(mat_types, options):
     form, bcs = CASES["small_stiffness"]()
-    check(form, bcs, options | dict(zip(("mat_type", "pmat_type"), mat_types, strict=True)), aP=mass(form.arguments()[0].function_space()))
+    check(
+        form,
+        bcs,
+        options | dict(zip(("mat_type", "pmat_type"), mat_types, strict=True)),
+        aP=mass(form.arguments()[0].function_space()),
+    )
 
 
 class DoubleMass(fd.AuxiliaryOperatorPC):
@@ -120,7 +135,10 @@ class DoubleMass(fd.AuxiliaryOperatorPC):
 
 
 @each_solver
-@pytest.mark.parametrize(("outer", "prefix"), [("firedrake.AssembledPC", "assembled_"), (f"{__name__}.DoubleMass", "aux_"), ("firedrake.MassInvPC", "Mp_")])
+@pytest.mark.parametrize(
+    ("outer", "prefix"),
+    [("firedrake.AssembledPC", "assembled_"), (f"{__name__}.DoubleMass", "aux_"), ("firedrake.MassInvPC", "Mp_")],
+)
 def test_under_firedrakes_preconditioners(outer, prefix, options):
     inner_solver = {"pc_type": "ksp"} | prefixed("ksp_", options)
     python = TIGHT | {"mat_type": "matfree", "ksp_type": "fgmres", "pc_type": "python", "pc_python_type": outer}
@@ -132,8 +150,15 @@ def test_under_firedrakes_preconditioners(outer, prefix, options):
 @each_solver
 def test_on_multigrid_levels(options):
     space = FunctionSpace(fd.MeshHierarchy(unit_mesh(2, 3), 2)[-1], "CG", 2)
-    smoother = {name: value for name, value in options.items() if name in ("ksp_type", "pc_type", "pc_bras_storage")} | {"ksp_max_it": 2}
-    cycle = TIGHT | {"ksp_type": "fgmres", "pc_type": "mg"} | prefixed("mg_levels_", smoother) | prefixed("mg_coarse_", options)
+    smoother = {
+        name: value for name, value in options.items() if name in ("ksp_type", "pc_type", "pc_bras_storage")
+    } | {"ksp_max_it": 2}
+    cycle = (
+        TIGHT
+        | {"ksp_type": "fgmres", "pc_type": "mg"}
+        | prefixed("mg_levels_", smoother)
+        | prefixed("mg_coarse_", options)
+    )
     assert check(mass(space), [zero_on(space, 1)], cycle).snes.ksp.its <= 6
 
 
@@ -196,7 +221,9 @@ def test_irksome_with_a_moving_boundary_value_sets_up_once(options):
     assert events("BRASSetUp") - before == 1
 
 
-@pytest.mark.parametrize(("degree", "n", "counts"), [(1, 29, {"diagonal": 61, "block": 35}), (3, 14, {"diagonal": 246, "block": 231})])
+@pytest.mark.parametrize(
+    ("degree", "n", "counts"), [(1, 29, {"diagonal": 61, "block": 35}), (3, 14, {"diagonal": 246, "block": 231})]
+)
 def test_block_weights_on_the_rotated_stretch(degree, n, counts):
     """The reference counts are those of a plain SciPy implementation."""
     form = mass(FunctionSpace(rotated_stretch(unit_mesh(2, n), 7), "BDM", degree))
@@ -214,7 +241,10 @@ def test_compact_storage_keeps_definiteness_and_the_residual_on_rotated_slivers(
     form = mass(FunctionSpace(rotated_stretch(unit_mesh(2, 3), stretch), "BDM", 1))
     petsc_bras.attach(operator := fd.assemble(form).petscmat, elements := petsc_bras.elements_from_form(form))
     inverse = applied(make_ksp(operator, SOLVERS["element"]).pc.apply, operator)
-    assert close(inverse, dense(petsc_bras.inverse_matrix(elements)), 1e-6) and spectrum(dense(operator), inverse)[0] > 0.99
+    assert (
+        close(inverse, dense(petsc_bras.inverse_matrix(elements)), 1e-6)
+        and spectrum(dense(operator), inverse)[0] > 0.99
+    )
     x, b = operator.createVecs()
     x.array[:] = np.random.default_rng(COMM.rank).standard_normal(x.getLocalSize())
     operator.mult(x, b)

@@ -7,7 +7,17 @@ from petsc4py import PETSc
 
 import petsc_bras
 
-from helpers import COMM, SCALAR, Problem, adjoint, applied, close, dense, distributed, events, make_ksp, random, random_spd, solve, view_of
+from helpers import (
+    COMM,
+    SCALAR,
+    applied,
+    close,
+    dense,
+    distributed,
+    events,
+    make_ksp,
+    view_of,
+)
 from saddle import Saddle
 
 pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
@@ -30,7 +40,11 @@ def test_it_inverts_the_approximate_schur_complement_with_its_sign(factorisation
         ({"fieldsplit_0_pc_type": "jacobi"}, "diagonal", False),
         ({"fieldsplit_0_pc_bras_storage": "aij", "fieldsplit_0_pc_bras_weights": "block"}, "block", True),
         ({"fieldsplit_0_ksp_type": "bras", "fieldsplit_0_pc_bras_weights": "multiplicity"}, "multiplicity", False),
-        ({"fieldsplit_0_pc_bras_storage": "aij", "fieldsplit_1_pc_bras_schur_weights": "multiplicity"}, "multiplicity", False),
+        (
+            {"fieldsplit_0_pc_bras_storage": "aij", "fieldsplit_1_pc_bras_schur_weights": "multiplicity"},
+            "multiplicity",
+            False,
+        ),
         ({"fieldsplit_1_pc_bras_schur_inverse": "diagonal"}, None, False),
     ],
     ids=str,
@@ -71,7 +85,9 @@ def test_misuse_is_explained():
     with pytest.raises(PETSc.Error, match="bras_schur needs a Schur complement"):
         make_ksp(system.blocks[0], {"pc_type": "bras_schur"}).setUp()
     system.blocks[0].compose("petsc_bras_elements", None)
-    with pytest.raises(PETSc.Error, match="no usable element matrices for the block that it eliminates.*inverse diagonal needs none"):
+    with pytest.raises(
+        PETSc.Error, match="no usable element matrices for the block that it eliminates.*inverse diagonal needs none"
+    ):
         system.check_solves(system.ksp(fieldsplit_0_pc_type="jacobi"))
 
 
@@ -85,6 +101,10 @@ def test_pyamg_is_one_cycle_of_pyamg_on_one_rank_and_points_elsewhere_on_more():
             make_ksp(matrix, options).setUp()
         options = {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in options.items()}
     if np.dtype(SCALAR).kind != "c":
-        reference = pyamg.ruge_stuben_solver(poisson, strength=("classical", {"theta": 0.6}), CF=("RS", {"second_pass": True}))
+        reference = pyamg.ruge_stuben_solver(
+            poisson, strength=("classical", {"theta": 0.6}), CF=("RS", {"second_pass": True})
+        )
         expected, pc = reference.aspreconditioner() @ np.eye(121), make_ksp(matrix, options).pc
-        assert close(applied(pc.apply, matrix), expected, 1e-10) and close(applied(pc.applyTranspose, matrix), expected.T, 1e-10)
+        assert close(applied(pc.apply, matrix), expected, 1e-10) and close(
+            applied(pc.applyTranspose, matrix), expected.T, 1e-10
+        )

@@ -26,7 +26,9 @@ def test_the_comparison_prints_once_and_writes_its_file(tmp_path):
 
 
 def test_petsc_options_choose_one_solver():
-    output = succeed(*SMALL, "-ksp_type", "bras", "-ksp_bras_method", "chebyshev", "-mat_type", "matfree", "-ksp_view", "-log_view")
+    output = succeed(
+        *SMALL, "-ksp_type", "bras", "-ksp_bras_method", "chebyshev", "-mat_type", "matfree", "-ksp_view", "-log_view"
+    )
     assert output.count("method: chebyshev") == 1 and "| Jacobi" not in output and "BRASMassMult" in output
 
 
@@ -62,7 +64,11 @@ def test_an_unreadable_mesh_fails_on_every_rank():
 
 def test_result_files_of_another_kind_or_version_are_refused(tmp_path):
     record = {"format": results.FORMAT, "format_version": 99, "problem": {}, "environment": {}}
-    for text, message in (("{", "Cannot read"), ("[]", "not a petsc-bras result"), (json.dumps(record), "format version 99")):
+    for text, message in (
+        ("{", "Cannot read"),
+        ("[]", "not a petsc-bras result"),
+        (json.dumps(record), "format version 99"),
+    ):
         (tmp_path / "x.json").write_text(text)
         with pytest.raises(ValueError, match=message):
             results.read(tmp_path / "x.json")
@@ -87,7 +93,11 @@ def test_the_spectrum_of_a_users_mesh(tmp_path):
 @pytest.mark.parametrize(
     ("script", "words", "solvers"),
     [
-        ("mixed_poisson", ["--family", "rt", "--degree", 1, "--permeability", 100, "--amg", "PyAMG"], ["diag", "hybrid", "bras", "triangular"]),
+        (
+            "mixed_poisson",
+            ["--family", "rt", "--degree", 1, "--permeability", 100, "--amg", "PyAMG"],
+            ["diag", "hybrid", "bras", "triangular"],
+        ),
         ("mixed_poisson", ["--degree", 1, "--variant", "selfp", "hybridization"], ["selfp", "hybridization"]),
         ("biharmonic", ["--degree", 1, "--theta", -10, "--dt", 1e-3, "--variant", "bras", "mumps"], ["bras", "mumps"]),
     ],

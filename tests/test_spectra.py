@@ -42,8 +42,12 @@ def test_a_negative_definite_schur_complement(kind):
     ksp = system.ksp(**{f"fieldsplit_0_{name}": value for name, value in EXACT.items()})
     ksp.setUp()
     second = ksp.pc.getFieldSplitSubKSP()[1]
-    approximate, exact = (system.a10 @ x @ system.a01 - system.a11 for x in (system.inverse, np.linalg.inv(system.mass)))
-    assert agrees(extreme_eigenvalues(second.getOperators()[0], second.pc, rtol=1e-8), scipy.linalg.eigvalsh(exact, approximate))
+    approximate, exact = (
+        system.a10 @ x @ system.a01 - system.a11 for x in (system.inverse, np.linalg.inv(system.mass))
+    )
+    assert agrees(
+        extreme_eigenvalues(second.getOperators()[0], second.pc, rtol=1e-8), scipy.linalg.eigvalsh(exact, approximate)
+    )
 
 
 def test_a_null_space_is_left_out():

@@ -52,10 +52,14 @@ def condense(matrices, m, inner, outer, b, size):
 
 def recover(matrices, m, inner, outer, b, y):
     x = np.zeros_like(b)
-    x[inner] = np.linalg.solve(matrices[:, :m, :m], b[inner][..., None] - matrices[:, :m, m:] @ y[outer][..., None])[..., 0]
+    x[inner] = np.linalg.solve(matrices[:, :m, :m], b[inner][..., None] - matrices[:, :m, m:] @ y[outer][..., None])[
+        ..., 0
+    ]
     return x
 
 
 def checksum(words):
-    mixed = (words + np.arange(len(words), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (words + np.arange(len(words), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)) * np.uint64(
+        0xBF58476D1CE4E5B9
+    )
     return int((mixed ^ (mixed >> np.uint64(29))).sum())

@@ -29,7 +29,9 @@ def _entity_keys(elements: Elements, numbering: FreeNumbering) -> Array:
     for group in elements.groups:
         index = np.sort(numbering.local[group.dofs], axis=1)
         for total in sums[:2]:
-            kernels.accumulate(index, np.repeat(rng.integers(_KEY_LIMIT, size=len(index)).astype(SCALAR), index.shape[1]), total)
+            kernels.accumulate(
+                index, np.repeat(rng.integers(_KEY_LIMIT, size=len(index)).astype(SCALAR), index.shape[1]), total
+            )
         kernels.accumulate(index[:, 1:][index[:, 1:] == index[:, :-1]], None, sums[2])
     first, second, repeats = (numbering.reduce(total).real for total in sums)
     alone = (repeats > 0) | (numbering.count(elements).real < 2)
@@ -65,7 +67,9 @@ class BlockWeights:
         """W_K, and P^T W P on the cells' DOFs, so that E_K is the second's inverse times the first."""
         index, same, slot = self._blocks(group, cells)
         free, identity = same & (index >= 0)[:, :, None], np.eye(index.shape[1])
-        return np.where(free, matrices, identity), np.where(free, self._sums[index[:, :, None], slot[:, None, :]], identity)
+        return np.where(free, matrices, identity), np.where(
+            free, self._sums[index[:, :, None], slot[:, None, :]], identity
+        )
 
     def _transformed(self, group: int, cells: Array) -> Array:
         matrices = self._elements.groups[group].matrices(cells)
@@ -75,5 +79,7 @@ class BlockWeights:
 
     def folded(self) -> Elements:
         """The record of the matrices E_K^-H M_K E_K^-1, whose inverses sum to X with no further weights."""
-        groups = (replace(g, matrices=functools.partial(self._transformed, k)) for k, g in enumerate(self._elements.groups))
+        groups = (
+            replace(g, matrices=functools.partial(self._transformed, k)) for k, g in enumerate(self._elements.groups)
+        )
         return replace(self._elements, groups=tuple(groups))

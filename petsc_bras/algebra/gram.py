@@ -33,7 +33,10 @@ def _power(matrices: Array, free: Array, exponent: float) -> Array:
 
 
 def _assemble(
-    elements: Elements, numbering: FreeNumbering, block: Callable[[int, Array, Array, Array], Array], fixed: Array | float
+    elements: Elements,
+    numbering: FreeNumbering,
+    block: Callable[[int, Array, Array, Array], Array],
+    fixed: Array | float,
 ) -> PETSc.Mat:
     """One row for each free DOF of each cell, from block(group, cells, M_K, free), and one for each constrained DOF."""
     rows = cell_rows(elements, numbering)
@@ -48,13 +51,17 @@ def _assemble(
             columns.append(np.broadcast_to(index[:, None, :], both.shape)[both])
             lengths.append(both.sum(axis=2)[free])
     starts = np.cumsum(np.concatenate(lengths))
-    local = scipy.sparse.csr_array((np.concatenate(values), np.concatenate(columns), starts), (len(starts) - 1, numbering.global_size))
+    local = scipy.sparse.csr_array(
+        (np.concatenate(values), np.concatenate(columns), starts), (len(starts) - 1, numbering.global_size)
+    )
     return from_rows(local, numbering.size, numbering.comm)
 
 
 def root_factor(elements: Elements, numbering: FreeNumbering, fixed_diagonal: Array | float) -> PETSc.Mat:
     """|M_br|^(1/2) P, for element matrices that are all positive, or all negative, semidefinite."""
-    return _assemble(elements, numbering, lambda group, cells, m, free: _power(m, free, 0.5), np.abs(fixed_diagonal) ** 0.5)
+    return _assemble(
+        elements, numbering, lambda group, cells, m, free: _power(m, free, 0.5), np.abs(fixed_diagonal) ** 0.5
+    )
 
 
 def bras_factor(elements: Elements, numbering: FreeNumbering, weights: str, fixed_diagonal: Array | float) -> PETSc.Mat:
@@ -118,7 +125,9 @@ def check_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:
     comm = matrix.comm.tompi4py()
     with together(comm):
         if factor.getLocalSize()[1] != matrix.getLocalSize()[1]:
-            raise BrasError("The Gram factor's columns must be distributed like those of the matrix. Create it with the same local size.")
+            raise BrasError(
+                "The Gram factor's columns must be distributed like those of the matrix. Create it with the same local size."
+            )
     diagonal, (x, expected), (found, middle) = matrix.getDiagonal(), matrix.createVecs(), factor.createVecs()
     root = np.sqrt(np.abs(diagonal.array_r))
     root[root == 0] = 1

@@ -72,7 +72,9 @@ class CellOperator:
         with self._event:
             energy = self._halo.fetch(x, lambda: sum(p.add(0, p.units // 2, *addresses) for p in self.inside))
             energy += self._border()
-            return energy + self._halo.flush(y, lambda: sum(p.add(p.units // 2, p.units, *addresses) for p in self.inside))
+            return energy + self._halo.flush(
+                y, lambda: sum(p.add(p.units // 2, p.units, *addresses) for p in self.inside)
+            )
 
     def add_columns(self, x: Array, y: Array) -> None:
         """Y += A X for column-major blocks, reading the inside cells' data once. Collective."""

@@ -34,7 +34,9 @@ def is_operator(elements: Elements, matrix: PETSc.Mat) -> bool:
     given, product = matrix.createVecs()
     given.array[:] = x[:size]
     matrix.mult(given, product)
-    agrees = np.abs(numbering.reduce(y)[:size] - product.array_r) <= MISMATCH_LIMIT * numbering.reduce(scale)[:size].real
+    agrees = (
+        np.abs(numbering.reduce(y)[:size] - product.array_r) <= MISMATCH_LIMIT * numbering.reduce(scale)[:size].real
+    )
     # A constrained row holds only its diagonal, so it does not notice a change in the other entries.
     fixed = product.array_r[numbering.fixed]
     given.array[:] = 0

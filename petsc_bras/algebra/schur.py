@@ -23,7 +23,9 @@ class SchurProduct:
         given = [inverse, a01, a10, *([a11] if a11 else [])]
         (n0, _), (_, n1) = inverse.getLocalSize(), a01.getLocalSize()
         with together(inverse.comm.tompi4py()):
-            if (sizes := [block.getLocalSize() for block in given]) != [(n0, n0), (n0, n1), (n1, n0), (n1, n1)][: len(given)]:
+            if (sizes := [block.getLocalSize() for block in given]) != [(n0, n0), (n0, n1), (n1, n0), (n1, n1)][
+                : len(given)
+            ]:
                 raise BrasError(f"X, A01, A10 and A11 do not fit together: their sizes on this rank are {sizes}.")
         blocks = [as_aij(block, "Each block of the Schur complement") for block in given]
         if (patterns := [matrix_state(block)[:2] for block in blocks]) != self._patterns:
@@ -70,7 +72,9 @@ def diagonal_inverse(matrix: PETSc.Mat, result: PETSc.Mat | None) -> PETSc.Mat:
                 f"{diagonal.array_r[bad[0]]:g}. Make the mass block split 0, with -pc_fieldsplit_0_fields if need be."
             )
     if result is None:
-        result = from_rows(scipy.sparse.eye_array(last - first, diagonal.getSize(), k=first, format="csr"), last - first, comm)
+        result = from_rows(
+            scipy.sparse.eye_array(last - first, diagonal.getSize(), k=first, format="csr"), last - first, comm
+        )
     diagonal.reciprocal()
     result.setDiagonal(diagonal)
     diagonal.destroy()

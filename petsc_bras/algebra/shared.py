@@ -62,7 +62,9 @@ def detect(elements: Elements, batches: Batches) -> SharedBasis | None:
         pivots = np.zeros(1, int) if rank == 1 else scipy.linalg.qr(span.T, mode="r", pivoting=True)[1][:rank]
         if rank == 1 and span[0, 0] == 0:
             continue
-        basis = SharedBasis(np.ascontiguousarray(span @ np.linalg.inv(span[pivots])), pivots.astype(np.int32), batches.n)
+        basis = SharedBasis(
+            np.ascontiguousarray(span @ np.linalg.inv(span[pivots])), pivots.astype(np.int32), batches.n
+        )
         if basis.fit(packed) is not None:
             return basis
     return None

@@ -53,7 +53,10 @@ def lanczos(matrix: Operator, inverse: Operator, total: Total, start: Array) -> 
         exhausted = beta <= EXHAUSTED * diagonal[0]
         if exhausted or len(diagonal) == due:
             due += 1 + due // 20
-            ends = [scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=(i, i)) for i in (0, len(beside))]
+            ends = [
+                scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))
+                for i in (0, len(beside))
+            ]
             low, high = (Ritz(float(value[0]), beta * abs(float(vector[-1, 0]))) for value, vector in ends)
             yield len(diagonal), low, high
         beside.append(beta)

@@ -25,7 +25,11 @@ class Sums:
     """Cells' contributions to D and to M's diagonal on the skeleton (ghosted), and to M's diagonal inside cells."""
 
     def __init__(self, layout: Layout) -> None:
-        self.weights, self.diagonal, self.interior = layout.skeleton.zeros(), layout.skeleton.zeros(), layout.numbering.zeros()
+        self.weights, self.diagonal, self.interior = (
+            layout.skeleton.zeros(),
+            layout.skeleton.zeros(),
+            layout.numbering.zeros(),
+        )
 
 
 class Storage:
@@ -72,7 +76,9 @@ class Storage:
         if basis is not None and basis.rank == 1:
             self._shared_inverse, self.growth = basis.inverse()
         if mass:
-            self._prepare("mass", FORMATS[basis.rank] if basis else Format.PACKED, SCALAR, basis.matrices if basis else None)
+            self._prepare(
+                "mass", FORMATS[basis.rank] if basis else Format.PACKED, SCALAR, basis.matrices if basis else None
+            )
         if weighting is not None:
             factor = Format.FACTOR_SINGLE if self._single else Format.FACTOR_DOUBLE
             form = factor if self._shared_inverse is None else Format.SCALED
@@ -96,7 +102,7 @@ class Storage:
 
     def _store_inverse(self, chunk: Chunk, weight: Array, coefficients: Array | None) -> bool:
         diagonal = chunk.whole_diagonal.real
-        in_range = 1 / SINGLE_RANGE < diagonal.min() and diagonal.max() < SINGLE_RANGE
+        in_range = diagonal.min() > 1 / SINGLE_RANGE and diagonal.max() < SINGLE_RANGE
         if self._rows:
             self._rows.add(chunk.span, kernels.gram(chunk.invert(weight), self.batches.n), self._sums["inverse"])
             self._single &= bool(in_range and chunk.growth <= MILD_GROWTH * self.batches.n)
@@ -113,7 +119,9 @@ class Storage:
         if self._rows:
             self._rows.add(chunk.span, chunk.matrices(), self._sums["mass"])
         else:
-            self._blocks["mass"].store(chunk.span, chunk.matrices() if coefficients is None else self.batches.mute(chunk.span, coefficients))
+            self._blocks["mass"].store(
+                chunk.span, chunk.matrices() if coefficients is None else self.batches.mute(chunk.span, coefficients)
+            )
         if self.batches.m:
             self.columns[chunk.span] = chunk.columns
             interior = np.ascontiguousarray(chunk.whole_diagonal[:, : self.batches.m])

@@ -12,7 +12,16 @@ from petsc4py import PETSc
 from ..errors import BrasError
 
 #: PETSc reads these only as it finishes.
-_READ_AT_EXIT = ("options_", "log_", "malloc_", "memory_view", "citations", "objects_dump", "get_total_flops", "mpidump")
+_READ_AT_EXIT = (
+    "options_",
+    "log_",
+    "malloc_",
+    "memory_view",
+    "citations",
+    "objects_dump",
+    "get_total_flops",
+    "mpidump",
+)
 
 
 def say(text: str) -> None:
@@ -22,7 +31,9 @@ def say(text: str) -> None:
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, program: str, description: str | None) -> None:
-        super().__init__(program, description=description, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+        super().__init__(
+            program, description=description, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
 
     def error(self, message: str) -> NoReturn:
         raise BrasError(f"{message}. See --help.")

@@ -19,8 +19,12 @@ def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
     names = f"any of {', '.join(suites.SUITES)} (default: all but the last two)"
     parser.add_argument("--suite", nargs="+", type=arguments.choice(suites.SUITES), help=names)
-    parser.add_argument("--quick", action="store_true", help="a tenth of the DOFs; by default only five spaces and any meshes")
-    parser.add_argument("--mesh", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="Gmsh files to include")
+    parser.add_argument(
+        "--quick", action="store_true", help="a tenth of the DOFs; by default only five spaces and any meshes"
+    )
+    parser.add_argument(
+        "--mesh", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="Gmsh files to include"
+    )
     launching.add_rank_flags(parser, "1 2")
     launching.add_folder_flags(parser, Path("results/benchmark"))
     flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD

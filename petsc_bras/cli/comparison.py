@@ -27,8 +27,12 @@ def add_flags(parser: Parser, *, degree: int, dofs: int, counted: str = "DOFs") 
     parser.add_argument("--degree", type=arguments.count, default=degree, help=f"polynomial degree (default {degree})")
     parser.add_argument("--dim", type=int, choices=(2, 3), help="a unit square or cube (default 2)")
     parser.add_argument("--dofs", type=arguments.count, help=f"about this many {counted} (default {dofs})")
-    parser.add_argument("--perturb", type=arguments.number, help="move vertices at random by up to this many cell widths")
-    parser.add_argument("--mesh", type=Path, metavar="FILE", help="a Gmsh file, in place of --dim, --dofs and --perturb")
+    parser.add_argument(
+        "--perturb", type=arguments.number, help="move vertices at random by up to this many cell widths"
+    )
+    parser.add_argument(
+        "--mesh", type=Path, metavar="FILE", help="a Gmsh file, in place of --dim, --dofs and --perturb"
+    )
     parser.add_argument("--output", type=Path, metavar="FILE", help="write the results as JSON")
     parser.set_defaults(default_dofs=dofs)
 
@@ -58,7 +62,15 @@ def users_solver(base: dict[str, Any], pc_type: str) -> Solvers:
 
 def _table(runs: Sequence[Run]) -> str:
     extras = list(dict.fromkeys(key for run in runs for key in run.extra))
-    header = ["solver", "iterations", *(key.replace("_", " ") for key in extras), "set-up (s)", "solve (s)", "true residual", "speed-up"]
+    header = [
+        "solver",
+        "iterations",
+        *(key.replace("_", " ") for key in extras),
+        "set-up (s)",
+        "solve (s)",
+        "true residual",
+        "speed-up",
+    ]
     rows = (
         [
             run.solver,
@@ -96,14 +108,24 @@ def compare(
     runs = [bench.run(label, options, once=once, inspect=inspect) for label, options in solvers.items()]
     arguments.reject_unused(petsc_options)
     dofs, cells, ranks = system.space.dim(), bench.comm.allreduce(mesh.cell_set.size), bench.comm.size
-    say(f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, {ranks} rank{'s' * (ranks > 1)}\n\n{_table(runs)}")
+    say(
+        f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, {ranks} rank{'s' * (ranks > 1)}\n\n{_table(runs)}"
+    )
     for name, value in (facts or {}).items():
         say(f"\n{name.replace('_', ' ')}: {value:.4g}")
     if flags.output is not None:
-        problem = {key: str(value) if isinstance(value, Path) else value for key, value in vars(flags).items() if key not in ("output", "default_dofs")}
+        problem = {
+            key: str(value) if isinstance(value, Path) else value
+            for key, value in vars(flags).items()
+            if key not in ("output", "default_dofs")
+        }
         problem |= {"dim": mesh.topological_dimension, "dofs": dofs, "cells": cells}
         given = {name: PETSc.Options().getString(name) for name in petsc_options}
         rows = [dataclasses.asdict(run) | {"options": run.options | given} for run in runs]
         results.write(flags.output, results.new_record(problem, bench.comm, runs=rows, **facts or {}), bench.comm)
-    if failed := [f"{run.solver} ({run.reason} after {run.iterations} iterations)" for run in runs if not run.converged]:
-        raise BrasError(f"No convergence: {', '.join(failed)}. Raise -ksp_max_it, loosen -ksp_rtol, or choose another solver.")
+    if failed := [
+        f"{run.solver} ({run.reason} after {run.iterations} iterations)" for run in runs if not run.converged
+    ]:
+        raise BrasError(
+            f"No convergence: {', '.join(failed)}. Raise -ksp_max_it, loosen -ksp_rtol, or choose another solver."
+        )

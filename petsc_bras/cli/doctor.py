@@ -53,7 +53,9 @@ def _python(program: str, *launcher: str) -> list[str]:
     """The lines that a program prints. Its last line on stderr is the cause if it fails."""
     try:
         command = [*launcher, sys.executable, "-c", f"import sys; sys.argv[:] = ['doctor']\n{program}"]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT_SECONDS, stdin=subprocess.DEVNULL, check=False)
+        done = subprocess.run(
+            command, capture_output=True, text=True, timeout=TIMEOUT_SECONDS, stdin=subprocess.DEVNULL, check=False
+        )
     except subprocess.TimeoutExpired:
         raise ProblemError(f"no answer in {TIMEOUT_SECONDS} s") from None
     if done.returncode:
@@ -80,9 +82,13 @@ def check_mpi() -> str:
     try:
         name, libraries, _ = json.loads(_python(_MPI_OF_EACH)[0])
     except ProblemError as error:
-        raise ProblemError(f"petsc4py and mpi4py do not load together ({error}): probably an MPI mismatch. {remedy}") from None
+        raise ProblemError(
+            f"petsc4py and mpi4py do not load together ({error}): probably an MPI mismatch. {remedy}"
+        ) from None
     if len(libraries := [path for path in libraries if "/mpi4py/" not in path]) > 1:
-        raise ProblemError(f"MPI mismatch: PETSc and mpi4py load different libraries, {' and '.join(libraries)}. {remedy}")
+        raise ProblemError(
+            f"MPI mismatch: PETSc and mpi4py load different libraries, {' and '.join(libraries)}. {remedy}"
+        )
     return name
 
 
@@ -91,7 +97,9 @@ def check_launcher() -> str:
         return "there is no mpiexec, so this was not checked"
     sizes = [json.loads(line)[2] for line in _python(_MPI_OF_EACH, launcher, "-n", "2") if line.startswith("[")]
     if sizes != [2, 2]:
-        raise ProblemError(f"MPI mismatch: {launcher} -n 2 starts separate jobs, so it belongs to another MPI than PETSc's. Put the right one first on PATH.")
+        raise ProblemError(
+            f"MPI mismatch: {launcher} -n 2 starts separate jobs, so it belongs to another MPI than PETSc's. Put the right one first on PATH."
+        )
     return launcher
 
 
@@ -104,7 +112,13 @@ def check_firedrake() -> str:
     return _python(program)[0] or "not installed, so only the other front ends are available"
 
 
-CHECKS: dict[str, Callable[[], str]] = {"PETSc": check_petsc, "MPI": check_mpi, "launcher": check_launcher, "solve": check_solve, "Firedrake": check_firedrake}
+CHECKS: dict[str, Callable[[], str]] = {
+    "PETSc": check_petsc,
+    "MPI": check_mpi,
+    "launcher": check_launcher,
+    "solve": check_solve,
+    "Firedrake": check_firedrake,
+}
 
 
 def main() -> int:

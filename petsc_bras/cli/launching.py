@@ -20,7 +20,9 @@ def add_folder_flags(parser: arguments.Parser, folder: Path) -> None:
 
 def add_rank_flags(parser: arguments.Parser, default: str) -> None:
     parser.add_argument("--ranks", nargs="+", type=arguments.count, help=f"rank counts to start (default {default})")
-    parser.add_argument("--measure-only", action="store_true", help="measure on the ranks of this run, and report nothing")
+    parser.add_argument(
+        "--measure-only", action="store_true", help="measure on the ranks of this run, and report nothing"
+    )
 
 
 def measure(

@@ -27,7 +27,9 @@ def _message(error: BaseException) -> str | None:
         return f"This command needs {error.name}, which is not installed. See docs/installing.md."
     if isinstance(error, PETSc.Error) and error.__cause__ is None:
         lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
-        return "PETSc: " + ": ".join(line for line in lines if "() at " not in line and "petsc.org" not in line and "Unknown type." not in line)
+        return "PETSc: " + ": ".join(
+            line for line in lines if "() at " not in line and "petsc.org" not in line and "Unknown type." not in line
+        )
     return None
 
 
@@ -48,7 +50,11 @@ def run(command: str, words: Sequence[str] | None = None, program: str | None = 
     except Exception as error:
         message, everyone = _message(error), _all_failed(comm)
         if comm.rank == 0 or not everyone:
-            print(traceback.format_exc() if message is None else f"{program}: error: {message}", file=sys.stderr, flush=True)
+            print(
+                traceback.format_exc() if message is None else f"{program}: error: {message}",
+                file=sys.stderr,
+                flush=True,
+            )
         if not everyone:
             comm.Abort(1)
         PETSc.Options().setValue("options_left", False)  # a list of unused options would bury the message

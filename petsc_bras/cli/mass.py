@@ -55,7 +55,11 @@ def main(program: str, words: Sequence[str]) -> None:
     solvers = {label: mass.SOLVERS[label] for label in ("Jacobi", "ICC", "BRAS assembled", "BRAS fast")}
     if comparison.CHOOSING.intersection(petsc_options):
         solvers = _chosen_solver()
-    facts = {"metric_contrast": metric_contrast(mass.function_space(mesh, flags.family, flags.degree))} if flags.spectrum else {}
+    facts = (
+        {"metric_contrast": metric_contrast(mass.function_space(mesh, flags.family, flags.degree))}
+        if flags.spectrum
+        else {}
+    )
     comparison.compare(
         f"Mass solve, {flags.family} degree {flags.degree}",
         flags,

@@ -19,12 +19,24 @@ def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
     parser.add_argument("--family", type=arguments.choice(("BDM", "RT")), default="BDM", help="BDM (default) or RT")
     comparison.add_flags(parser, degree=2, dofs=100_000)
-    parser.add_argument("--permeability", type=arguments.positive, metavar="CONTRAST", help="layers between 1 and this value")
-    parser.add_argument("--variant", nargs="+", type=arguments.choice(_OURS + _PEERS), help=f"any of {', '.join(_OURS + _PEERS)}")
-    parser.add_argument("--amg", type=arguments.choice(("tuned", "pyamg")), default="tuned", help="tuned (default), or the paper's pyamg")
+    parser.add_argument(
+        "--permeability", type=arguments.positive, metavar="CONTRAST", help="layers between 1 and this value"
+    )
+    parser.add_argument(
+        "--variant", nargs="+", type=arguments.choice(_OURS + _PEERS), help=f"any of {', '.join(_OURS + _PEERS)}"
+    )
+    parser.add_argument(
+        "--amg",
+        type=arguments.choice(("tuned", "pyamg")),
+        default="tuned",
+        help="tuned (default), or the paper's pyamg",
+    )
     flags, petsc_options = parser.parse(words)
     mesh = comparison.make_mesh(
-        flags, lambda mesh: mixed_poisson.mixed_space(mesh, flags.family, flags.degree).dim(), quadrilateral=False, perturb=meshes.PERTURBATION
+        flags,
+        lambda mesh: mixed_poisson.mixed_space(mesh, flags.family, flags.degree).dim(),
+        quadrilateral=False,
+        perturb=meshes.PERTURBATION,
     )
     known = mixed_poisson.solvers(flags.degree, mesh.topological_dimension)
     # Of our sets, only the symmetric ones suit whatever Krylov method the user may name.
@@ -32,7 +44,9 @@ def main(program: str, words: Sequence[str]) -> None:
     if flags.amg == "pyamg":
         solvers = {label: mixed_poisson.with_pyamg(options) for label, options in solvers.items()}
     if "pc_type" in petsc_options:
-        solvers = comparison.users_solver(mixed_poisson.TOLERANCES | {"ksp_type": "fgmres"}, PETSc.Options().getString("pc_type"))
+        solvers = comparison.users_solver(
+            mixed_poisson.TOLERANCES | {"ksp_type": "fgmres"}, PETSc.Options().getString("pc_type")
+        )
     comparison.compare(
         f"Mixed Poisson, {flags.family}{flags.degree} x DG{flags.degree - 1}",
         flags,

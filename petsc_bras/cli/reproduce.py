@@ -28,7 +28,9 @@ def _part(text: str) -> slice:
 def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
     names = f"any of {', '.join(cases.EXPERIMENTS)} (default: all)"
-    parser.add_argument("--only", nargs="+", type=arguments.choice(cases.EXPERIMENTS), default=cases.EXPERIMENTS, help=names)
+    parser.add_argument(
+        "--only", nargs="+", type=arguments.choice(cases.EXPERIMENTS), default=cases.EXPERIMENTS, help=names
+    )
     parser.add_argument("--quick", action="store_true", help="every experiment, with small solves")
     size = f"DOFs of the mass solves (default {cases.SIZES[False][0]}; the paper has 1e6)"
     parser.add_argument("--dofs", type=arguments.count, help=size)

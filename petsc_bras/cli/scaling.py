@@ -24,11 +24,17 @@ def main(program: str, words: Sequence[str]) -> None:
     parser.add_argument("--problem", type=problems, default="mass", help="mass (default), mixed-poisson or biharmonic")
     parser.add_argument("--dim", type=int, choices=(2, 3), help="default 3, and 2 for biharmonic")
     parser.add_argument("--degree", type=arguments.count, default=2, help="of N1curl, BDM or Q, by problem (default 2)")
-    parser.add_argument("--dofs", type=arguments.count, default=100_000, help="in all, or if weak on each rank (default 1e5)")
+    parser.add_argument(
+        "--dofs", type=arguments.count, default=100_000, help="in all, or if weak on each rank (default 1e5)"
+    )
     launching.add_rank_flags(parser, "1 2, or for communication 1 2 4 8 16")
     launching.add_folder_flags(parser, Path("results/scaling"))
-    parser.add_argument("--latency", type=arguments.positive, default=usual.latency, help="the model's, in s (%(default)g)")
-    parser.add_argument("--bandwidth", type=arguments.positive, default=usual.bandwidth, help="the model's, in B/s (%(default)g)")
+    parser.add_argument(
+        "--latency", type=arguments.positive, default=usual.latency, help="the model's, in s (%(default)g)"
+    )
+    parser.add_argument(
+        "--bandwidth", type=arguments.positive, default=usual.bandwidth, help="the model's, in B/s (%(default)g)"
+    )
     flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
     if not flags.measure_only:
         importlib.import_module("matplotlib")  # if it is missing, say so before the work

@@ -18,16 +18,24 @@ def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str],
     mesh = meshes.unit_mesh(dim, n, perturb=0 if as_in_paper else meshes.PERTURBATION)
     options = {label: mixed_poisson.solvers(degree, dim)[label] for label in solvers}
     if as_in_paper:
-        options = {label: mixed_poisson.with_pyamg(o) | {"fieldsplit_0_pc_bras_weights": "multiplicity"} for label, o in options.items()}
+        options = {
+            label: mixed_poisson.with_pyamg(o) | {"fieldsplit_0_pc_bras_weights": "multiplicity"}
+            for label, o in options.items()
+        }
     return compare_warm(lambda on: mixed_poisson.mixed_system(on, "BDM", degree), mesh, options)
 
 
-def biharmonic_case(degree: int, dofs: int, solvers: Sequence[str], max_levels: int = 5, as_in_paper: bool = False) -> Record:
+def biharmonic_case(
+    degree: int, dofs: int, solvers: Sequence[str], max_levels: int = 5, as_in_paper: bool = False
+) -> Record:
     """`dofs` is for each field. On a perturbed mesh, or as in the paper: on a uniform one, with multiplicity weights."""
     n = meshes.resolution(lambda mesh: biharmonic.field_space(mesh, degree).dim(), 2, dofs, quadrilateral=True)
     mesh = meshes.unit_mesh(2, n, quadrilateral=True, perturb=0 if as_in_paper else meshes.PERTURBATION)
     weights = {"fieldsplit_0_pc_bras_weights": "multiplicity"} if as_in_paper else {}
-    options = {label: biharmonic.MUMPS if label == "mumps" else biharmonic.solver(label, max_levels=max_levels) | weights for label in solvers}
+    options = {
+        label: biharmonic.MUMPS if label == "mumps" else biharmonic.solver(label, max_levels=max_levels) | weights
+        for label in solvers
+    }
     warm_up(biharmonic.biharmonic_system(meshes.small_like(mesh), degree), options)
     bench = Bench(biharmonic.biharmonic_system(mesh, degree))
 

@@ -60,14 +60,22 @@ def run(cases: Sequence[Case], folder: Path) -> None:
             make_folder(folder)
             paths = [case.path(folder, comm.size) for case in cases]
             pending = [(k, path) for k, path in enumerate(paths) if not (path.exists() and results.read(path))]
-            print(f"{len(cases) - len(pending)} of {len(cases)} cases on {comm.size} rank(s) are already in {folder}", file=sys.stderr, flush=True)
+            print(
+                f"{len(cases) - len(pending)} of {len(cases)} cases on {comm.size} rank(s) are already in {folder}",
+                file=sys.stderr,
+                flush=True,
+            )
     pending = comm.bcast(pending)
     for count, (number, path) in enumerate(pending, 1):
         start, case = time.perf_counter(), cases[number]
         results.write(path, results.new_record(case.problem, comm, **case.measure(**case.arguments)), comm)
         memory.release(comm)
         if comm.rank == 0:
-            print(f"[{count}/{len(pending)}] {path.stem} ({time.perf_counter() - start:.0f} s)", file=sys.stderr, flush=True)
+            print(
+                f"[{count}/{len(pending)}] {path.stem} ({time.perf_counter() - start:.0f} s)",
+                file=sys.stderr,
+                flush=True,
+            )
 
 
 def load(cases: Sequence[Case], folder: Path, ranks: Sequence[int]) -> list[Record]:
@@ -83,7 +91,9 @@ def load_all(folder: Path, suites: Sequence[str]) -> list[Record]:
 
 def _some(records: list[Record], folder: Path) -> list[Record]:
     if not records:
-        raise BrasError(f"{folder} holds no results of these cases. Give the flags and the --results of the run that made them.")
+        raise BrasError(
+            f"{folder} holds no results of these cases. Give the flags and the --results of the run that made them."
+        )
     return records
 
 

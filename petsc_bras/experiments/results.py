@@ -78,7 +78,9 @@ def check_writable(path: Path, comm: MPI.Intracomm) -> None:
             try:
                 tempfile.TemporaryFile(dir=path.resolve().parent).close()
             except OSError as error:
-                raise BrasError(f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is yours.") from None
+                raise BrasError(
+                    f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is yours."
+                ) from None
 
 
 def write(path: Path, record: Record, comm: MPI.Intracomm) -> None:
@@ -97,5 +99,7 @@ def read(path: Path) -> Record:
     if not (ours and all(isinstance(record.get(key), dict) for key in ("problem", "environment"))):
         raise BrasError(f"{path} is not a petsc-bras result file. Move it out of the results folder.")
     if record.get("format_version") != VERSION:
-        raise BrasError(f"{path} has format version {record.get('format_version')}, and this release reads {VERSION}. Upgrade petsc-bras.")
+        raise BrasError(
+            f"{path} has format version {record.get('format_version')}, and this release reads {VERSION}. Upgrade petsc-bras."
+        )
     return record

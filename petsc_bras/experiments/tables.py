@@ -14,7 +14,9 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     cells = [list(header), *([str(value).replace("|", "\\|") for value in row] for row in rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * (width - 1) + (":" if k else "-") for k, width in enumerate(widths)])
-    padded = ([c.rjust(w) if k else c.ljust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True))] for row in cells)
+    padded = (
+        [c.rjust(w) if k else c.ljust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True))] for row in cells
+    )
     return "\n".join("| " + " | ".join(row) + " |" for row in padded)
 
 
@@ -49,5 +51,7 @@ def write_csv(path: Path, rows: Sequence[Record]) -> None:
     stream = io.StringIO()
     writer = csv.DictWriter(stream, [*_columns(rows), "format_version"], lineterminator="\n")
     writer.writeheader()
-    writer.writerows({key: _text(value) for key, value in row.items()} | {"format_version": results.VERSION} for row in rows)
+    writer.writerows(
+        {key: _text(value) for key, value in row.items()} | {"format_version": results.VERSION} for row in rows
+    )
     results.write_text(path, stream.getvalue())

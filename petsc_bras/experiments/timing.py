@@ -76,7 +76,9 @@ class Bench:
         """The assembled matrix, and the seconds that it took."""
         if mat_type not in self._matrices:
             system = self.system
-            self._matrices[mat_type] = timed(self.comm, lambda: fd.assemble(system.form, bcs=system.bcs, mat_type=mat_type))
+            self._matrices[mat_type] = timed(
+                self.comm, lambda: fd.assemble(system.form, bcs=system.bcs, mat_type=mat_type)
+            )
         return self._matrices[mat_type]
 
     def _mat_type(self, options: dict[str, Any]) -> str:
@@ -88,7 +90,9 @@ class Bench:
         system, (matrix, _) = self.system, self.matrix(self._mat_type(options))
         problem = fd.LinearVariationalProblem(system.form, system.rhs, self.solution, bcs=system.bcs)
         # The solver's own matrix is never used, so it need not take up room.
-        solver = fd.LinearVariationalSolver(problem, solver_parameters=options | {"mat_type": "matfree"}, options_prefix=self._prefix)
+        solver = fd.LinearVariationalSolver(
+            problem, solver_parameters=options | {"mat_type": "matfree"}, options_prefix=self._prefix
+        )
         with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
             solver.snes.ksp.setOperators(matrix.petscmat)
             yield solver.snes.ksp
@@ -126,7 +130,15 @@ class Bench:
         ksp.setTolerances(max_it=trial)
         ksp.setTolerances(max_it=min(most, trial + math.ceil(GIVE_UP_FACTOR * trial * limit / self._timed_solve(ksp))))
 
-    def run(self, label: str, options: dict[str, Any], *, once: bool = False, limit: float | None = None, inspect: Inspect | None = None) -> Run:
+    def run(
+        self,
+        label: str,
+        options: dict[str, Any],
+        *,
+        once: bool = False,
+        limit: float | None = None,
+        inspect: Inspect | None = None,
+    ) -> Run:
         """With `once`, solve a single time with the tolerance as given. With `limit`, give up on a solver that will
         clearly need more seconds than that. `inspect` is called after the last solve."""
         with self.solver(options) as ksp:
@@ -150,7 +162,9 @@ class Bench:
             if converged and not residual <= (math.inf if once else RESIDUAL_SLACK * target):
                 converged, reason = False, "TRUE_RESIDUAL_TOO_LARGE"
             iterations, extra = inner.its, inspect(ksp, self._solves) if inspect else {}
-            return Run(label, iterations, assembly, assembly + setup, seconds, residual, converged, reason, options, extra)
+            return Run(
+                label, iterations, assembly, assembly + setup, seconds, residual, converged, reason, options, extra
+            )
 
 
 def _iterating(ksp: PETSc.KSP) -> PETSc.KSP:

@@ -24,7 +24,9 @@ def _indices(what: str, values: ArrayLike, low: int, high: int) -> Array:
     return array.astype(INDEX, copy=False)
 
 
-def _checked(matrices: ArrayLike, dofs: ArrayLike, signs: ArrayLike | None, limit: int) -> tuple[Array, Array, Array | None]:
+def _checked(
+    matrices: ArrayLike, dofs: ArrayLike, signs: ArrayLike | None, limit: int
+) -> tuple[Array, Array, Array | None]:
     blocks, indices = np.asarray(matrices), _indices("dofs", dofs, 0, limit)
     if not blocks.size and not indices.size:
         return np.zeros((0, 1, 1)), np.zeros((0, 1), INDEX), None
@@ -99,7 +101,9 @@ def elements_from_arrays(
         local, fixed = [np.searchsorted(lgmap, indices) for indices in local], np.searchsorted(lgmap, fixed)
     groups = []
     for number, ((blocks, _, flips), indices) in enumerate(zip(checked, local, strict=True)):
-        suffix = (f" of type {number}" if len(checked) > 1 else "") + (f" on rank {ranks.rank}" if ranks.size > 1 else "")
+        suffix = (f" of type {number}" if len(checked) > 1 else "") + (
+            f" on rank {ranks.rank}" if ranks.size > 1 else ""
+        )
         take, name = functools.partial(_take, blocks, flips), functools.partial(_name, suffix)
         groups.append(CellGroup(np.array(indices, np.int32, order="C"), take, name))
 

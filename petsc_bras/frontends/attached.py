@@ -15,7 +15,9 @@ def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
     For an IS, the elements are in the block's own numbering, and must be attached before the first solve.
     """
     if not isinstance(elements, Elements) or not isinstance(target, PETSc.Mat | PETSc.IS):
-        raise BrasError("attach() takes a PETSc Mat or IS, and the result of elements_from_form or elements_from_arrays.")
+        raise BrasError(
+            "attach() takes a PETSc Mat or IS, and the result of elements_from_form or elements_from_arrays."
+        )
     # As a near-null space the carrier stands for the constants, which are PETSc's default anyway.
     carry(target, "nearnullspace" if isinstance(target, PETSc.IS) else _KEY, elements)
 

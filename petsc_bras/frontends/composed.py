@@ -16,7 +16,9 @@ def from_global_rows(matrices: list[Array], rows: list[Array], fixed: Array, mat
     lgmap = np.unique(np.concatenate([fixed, *(indices.ravel() for indices in rows)]))
     local = [np.searchsorted(lgmap, indices) for indices in rows]
     size = matrix.getLocalSize()[0]
-    return elements_from_arrays(matrices, local, size, lgmap=lgmap, constrained=np.searchsorted(lgmap, fixed), comm=matrix.comm)
+    return elements_from_arrays(
+        matrices, local, size, lgmap=lgmap, constrained=np.searchsorted(lgmap, fixed), comm=matrix.comm
+    )
 
 
 def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements | None:
@@ -27,5 +29,7 @@ def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements
     if previous is not None and previous.inputs == (values,):
         return previous
     n = values.getSize() // rows.getSize() if rows.getSize() else 1
-    elements = from_global_rows([values.array_r.reshape(-1, n, n)], [rows.getIndices().reshape(-1, n)], fixed.getIndices(), matrix)
+    elements = from_global_rows(
+        [values.array_r.reshape(-1, n, n)], [rows.getIndices().reshape(-1, n)], fixed.getIndices(), matrix
+    )
     return replace(elements, origin="PetscBrasAttachElements()", inputs=(values,))

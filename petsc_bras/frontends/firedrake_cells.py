@@ -36,7 +36,9 @@ class Cells:
         nodes, width = self.nodes(space), space.block_size
         if width == 1:
             return nodes
-        return (nodes[:, :, None] * width + np.arange(width, dtype=nodes.dtype)).reshape(len(nodes), nodes.shape[1] * width)
+        return (nodes[:, :, None] * width + np.arange(width, dtype=nodes.dtype)).reshape(
+            len(nodes), nodes.shape[1] * width
+        )
 
     def locate(self, cells: Array) -> tuple[Array, Array, int, Array | None]:
         """Kernels visit whole columns, once each. For ascending `cells`: those columns, where each one's matrices

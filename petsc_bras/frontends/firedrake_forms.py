@@ -26,7 +26,9 @@ def _space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
     import ufl
 
     if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
-        raise BrasError("The form is zero, so it is not positive definite. Under fieldsplit, BRAS belongs on the mass block.")
+        raise BrasError(
+            "The form is zero, so it is not positive definite. Under fieldsplit, BRAS belongs on the mass block."
+        )
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
         raise BrasError(f"BRAS needs a bilinear UFL form, and this {type(form).__name__} is none. Give one as Jp.")
     space, trial_space = (argument.function_space() for argument in form.arguments())
@@ -39,9 +41,13 @@ def _space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
             f"The form has interior-facet terms ({', '.join(sorted(kinds))}), which couple cells and so have no element "
             "matrix. Give the form without them as Jp."
         )
-    meshes = {field.mesh().topology for field in space} | {integral.ufl_domain().topology for integral in form.integrals()}
+    meshes = {field.mesh().topology for field in space} | {
+        integral.ufl_domain().topology for integral in form.integrals()
+    }
     if len(meshes) > 1:
-        raise BrasError("The form's fields and integrals are on several meshes. Use fieldsplit, with one mesh to a split.")
+        raise BrasError(
+            "The form's fields and integrals are on several meshes. Use fieldsplit, with one mesh to a split."
+        )
     if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):
         raise BrasError("BRAS takes DirichletBC conditions only, as an EquationBC makes the operator nonsymmetric.")
     return space
@@ -81,7 +87,9 @@ def _groups(space: Any, offsets: Array, integrals: list["Integral"]) -> Iterable
         ends = np.cumsum([0, *(part.shape[1] for part in dofs)])
         places = {f: slice(ends[k], ends[k + 1]) for k, f in enumerate(fields)}
         matrices = functools.partial(_matrices, cells, [i for i in integrals if i.fields[0] in places], places)
-        yield CellGroup(np.ascontiguousarray(np.hstack(dofs) if len(dofs) > 1 else dofs[0], np.int32), matrices, cells.name)
+        yield CellGroup(
+            np.ascontiguousarray(np.hstack(dofs) if len(dofs) > 1 else dofs[0], np.int32), matrices, cells.name
+        )
 
 
 def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: dict[str, Any] | None = None) -> Elements:

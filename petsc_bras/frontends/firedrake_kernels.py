@@ -77,7 +77,9 @@ class Integral:
         self._slots[entities] = first
         entities = np.ascontiguousarray(entities if self._member is None else entities[self._member[entities]], INDEX)
         blocks = np.zeros((total, *self._shape), SCALAR)
-        self._function(0, len(entities), *self._whole._kernel_args_, entities.ctypes.data, blocks.ctypes.data, *self._addresses)
+        self._function(
+            0, len(entities), *self._whole._kernel_args_, entities.ctypes.data, blocks.ctypes.data, *self._addresses
+        )
         return blocks
 
 

@@ -32,7 +32,9 @@ def _origins(matrix: PETSc.Mat, dm: PETSc.DM) -> list[_Origin]:
     from firedrake.matrix import MatrixBase
     from firedrake.matrix_free.operators import ImplicitMatrixContext
 
-    if matrix.getType() == PETSc.Mat.Type.PYTHON and isinstance(held := matrix.getPythonContext(), ImplicitMatrixContext):
+    if matrix.getType() == PETSc.Mat.Type.PYTHON and isinstance(
+        held := matrix.getPythonContext(), ImplicitMatrixContext
+    ):
         return [_Origin(held.a, tuple(held.bcs), held.fc_params)]
     stack = (dm.getAttr("__appctx__") if dm else None) or []
     # Fields in the same space share one DM, on which the contexts of all their splits are piled.
@@ -57,4 +59,6 @@ def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements
                 return elements
     for origin in origins:
         origin.elements(previous)  # raises the reason, if an unsuitable form is this block's
-    raise BrasError("None of the splits' forms gives this block: was it altered after assembly? Attach its elements to it.")
+    raise BrasError(
+        "None of the splits' forms gives this block: was it altered after assembly? Attach its elements to it."
+    )

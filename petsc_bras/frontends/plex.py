@@ -18,7 +18,11 @@ def _record(dm: PETSc.DM, matrix: PETSc.Mat, *, jacobian: bool) -> Elements | No
     plugin.call("PetscBrasRecordPlex", dm, matrix, int(jacobian), holder)
     if holder.query("sizes") is None:
         return None
-    sizes, rows, values = holder.query("sizes").getIndices(), holder.query("rows").getIndices(), holder.query("values").array_r
+    sizes, rows, values = (
+        holder.query("sizes").getIndices(),
+        holder.query("rows").getIndices(),
+        holder.query("values").array_r,
+    )
     row_starts, value_starts = np.cumsum(sizes) - sizes, np.cumsum(sizes**2) - sizes**2
     kinds = np.unique(sizes).tolist()
     dofs = [rows[row_starts[sizes == n, None] + np.arange(n)] for n in kinds]

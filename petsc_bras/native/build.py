@@ -62,7 +62,8 @@ def describe_petsc() -> dict[str, str]:
     return {
         "folder": str(arch.resolve()),
         "version": f"{macro['VERSION_MAJOR']}.{macro['VERSION_MINOR']}",
-        "scalars": ("complex " if "USE_COMPLEX" in macro else "") + ("single" if "USE_REAL_SINGLE" in macro else "double"),
+        "scalars": ("complex " if "USE_COMPLEX" in macro else "")
+        + ("single" if "USE_REAL_SINGLE" in macro else "double"),
         "indices": "64-bit" if "USE_64BIT_INDICES" in macro else "32-bit",
     }
 

@@ -36,7 +36,9 @@ def panel_order(n: int) -> Array:
 class Part:
     """`units` batches of cells, or slices of rows."""
 
-    def __init__(self, name: str, function: str, units: int, header: list[int], arrays: list[Array | None], using: Kernels) -> None:
+    def __init__(
+        self, name: str, function: str, units: int, header: list[int], arrays: list[Array | None], using: Kernels
+    ) -> None:
         self.name, self.units, self._arrays, self._using = name, units, arrays, using
         self.nbytes = sum(a.nbytes for a in arrays if a is not None)
         self._struct = np.array(header + [0 if a is None else a.ctypes.data for a in arrays], np.int64)
@@ -59,7 +61,9 @@ class Rows(Part):
 class Blocks(Part):
     """Room for one block for each cell of `index`, which is in lanes. `shared` is (triangle(n), rank), by rows."""
 
-    def __init__(self, form: Format, dtype: DTypeLike, index: Array, shared: Array | None = None, using: Kernels = kernels) -> None:
+    def __init__(
+        self, form: Format, dtype: DTypeLike, index: Array, shared: Array | None = None, using: Kernels = kernels
+    ) -> None:
         batches, n, lanes = index.shape
         self.key = form, np.dtype(dtype)
         if shared is None:
@@ -76,7 +80,9 @@ class Blocks(Part):
         else:
             data = aligned((batches, len(self._order), lanes), dtype)
         header = [form, n, index.strides[0], data.strides[0]]
-        super().__init__(form.name.lower().replace("_", " "), "apply_blocks", batches, header, [index, data, self._shared], using)
+        super().__init__(
+            form.name.lower().replace("_", " "), "apply_blocks", batches, header, [index, data, self._shared], using
+        )
 
     def share(self, shared: Array | None) -> None:
         if self._shared is not None and shared is not None:
@@ -84,8 +90,19 @@ class Blocks(Part):
 
     def store(self, span: slice, values: Array) -> None:
         """Set these batches from values in lanes: triangles by rows, coefficients or scales."""
-        self._using.call("store_blocks", self._struct, span.start, span.stop, self.key[1] != SCALAR, len(self._order), self._order, values)
+        self._using.call(
+            "store_blocks",
+            self._struct,
+            span.start,
+            span.stop,
+            self.key[1] != SCALAR,
+            len(self._order),
+            self._order,
+            values,
+        )
 
     def scale(self, scale: Array) -> None:
         """A_K becomes diag(s) A_K diag(s), where s is `scale` on the cell's DOFs. For the formats of X."""
-        self._using.call("scale_blocks", self._struct, self.units, self.key[1] != SCALAR, len(self._order), self._column, scale)
+        self._using.call(
+            "scale_blocks", self._struct, self.units, self.key[1] != SCALAR, len(self._order), self._column, scale
+        )

@@ -11,7 +11,9 @@ from .system import System, random_rhs
 
 def field_space(mesh: Any, degree: int) -> Any:
     if mesh.ufl_cell().cellname != "quadrilateral" or mesh.geometric_dimension != 2:
-        raise BrasError("The biharmonic problem needs a flat mesh of quadrilaterals. In Gmsh, set Mesh.SubdivisionAlgorithm = 1.")
+        raise BrasError(
+            "The biharmonic problem needs a flat mesh of quadrilaterals. In Gmsh, set Mesh.SubdivisionAlgorithm = 1."
+        )
     return fd.FunctionSpace(mesh, "Q", degree, variant="spectral")  # Gauss-Lobatto-Legendre nodes
 
 
@@ -36,7 +38,13 @@ def biharmonic_system(mesh: Any, degree: int, theta: float = 30.0, dt: float | N
 
 def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
     """The paper's solver, with "bras" or "diagonal" for X. Further keywords are options of lsamgdd."""
-    inner = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-3, "ksp_max_it": 20, "pc_type": "lsamgdd"}
+    inner = {
+        "ksp_type": "cg",
+        "ksp_norm_type": "unpreconditioned",
+        "ksp_rtol": 1e-3,
+        "ksp_max_it": 20,
+        "pc_type": "lsamgdd",
+    }
     inner |= {f"pc_lsamgdd_{name}": value for name, value in lsamgdd.items()}
     return {
         "mat_type": "nest",
@@ -59,7 +67,14 @@ def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
     } | {f"fieldsplit_1_schur_ksp_{name}": value for name, value in inner.items()}
 
 
-MUMPS = {"mat_type": "aij", "ksp_type": "preonly", "ksp_rtol": 1e-10, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+MUMPS = {
+    "mat_type": "aij",
+    "ksp_type": "preonly",
+    "ksp_rtol": 1e-10,
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 50,
+}
 
 
 def count_cycles(ksp: Any, solves: int) -> dict[str, float]:

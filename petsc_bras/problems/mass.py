@@ -21,7 +21,9 @@ def function_space(mesh: Any, family: str, degree: int) -> Any:
 
 def sized_mesh(family: str, degree: int, dim: int, dofs: float, perturb: float) -> Any:
     """The unit mesh of simplices on which the space has about `dofs` DOFs."""
-    return meshes.unit_mesh(dim, meshes.resolution(lambda mesh: function_space(mesh, family, degree).dim(), dim, dofs), perturb=perturb)
+    return meshes.unit_mesh(
+        dim, meshes.resolution(lambda mesh: function_space(mesh, family, degree).dim(), dim, dofs), perturb=perturb
+    )
 
 
 def smooth_weight(mesh: Any) -> Any:
@@ -57,10 +59,15 @@ def leapfrog(mesh: Any, family: str, degree: int, steps: int, parameters: dict[s
     u.interpolate(bump * x if space.value_shape else bump)
     derivative = fd.curl if space.value_shape else fd.grad
     problem = fd.LinearVariationalProblem(
-        fd.inner(fd.TrialFunction(space), v) * fd.dx, -fd.inner(derivative(u), derivative(v)) * fd.dx, acceleration, constant_jacobian=True
+        fd.inner(fd.TrialFunction(space), v) * fd.dx,
+        -fd.inner(derivative(u), derivative(v)) * fd.dx,
+        acceleration,
+        constant_jacobian=True,
     )
     solver = fd.LinearVariationalSolver(problem, solver_parameters=parameters)
-    dt = 0.1 / degree**2 * mesh.comm.allreduce(mesh.cell_set.size) ** (-1 / mesh.topological_dimension)  # well inside the stable range
+    dt = (
+        0.1 / degree**2 * mesh.comm.allreduce(mesh.cell_set.size) ** (-1 / mesh.topological_dimension)
+    )  # well inside the stable range
     for _ in range(steps):
         acceleration.zero()
         solver.solve()

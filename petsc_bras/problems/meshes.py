@@ -11,13 +11,21 @@ from mpi4py import MPI
 PERTURBATION = 0.15
 
 
-def unit_mesh(dim: int, n: int, *, quadrilateral: bool = False, perturb: float = 0.0, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any:
+def unit_mesh(
+    dim: int, n: int, *, quadrilateral: bool = False, perturb: float = 0.0, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> Any:
     """n cells to a side. Vertices move by up to `perturb` widths, the same way on any number of ranks."""
-    mesh = fd.UnitSquareMesh(n, n, quadrilateral=quadrilateral, comm=comm) if dim == 2 else fd.UnitCubeMesh(n, n, n, comm=comm)
+    mesh = (
+        fd.UnitSquareMesh(n, n, quadrilateral=quadrilateral, comm=comm)
+        if dim == 2
+        else fd.UnitCubeMesh(n, n, n, comm=comm)
+    )
     if perturb:
         points = mesh.coordinates.dat.data
         grid = np.rint(points.real * n).astype(np.uint64)
-        key = (grid @ (n + 1) ** np.arange(dim, dtype=np.uint64))[:, None] * np.uint64(dim) + np.arange(dim, dtype=np.uint64)
+        key = (grid @ (n + 1) ** np.arange(dim, dtype=np.uint64))[:, None] * np.uint64(dim) + np.arange(
+            dim, dtype=np.uint64
+        )
         for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's constants
             key = (key ^ (key >> np.uint64(30))) * np.uint64(multiplier)
         points += perturb / n * (key / 2.0**63 - 1) * ((grid > 0) & (grid < n))

@@ -33,7 +33,9 @@ def mixed_form(space: Any, permeability: Any = 1) -> Any:
 
 def mixed_system(mesh: Any, family: str, degree: int, contrast: float | None = None) -> System:
     space = mixed_space(mesh, family, degree)
-    return System(mixed_form(space, 1 if contrast is None else permeability_field(mesh, contrast)), random_rhs(space, 1))
+    return System(
+        mixed_form(space, 1 if contrast is None else permeability_field(mesh, contrast)), random_rhs(space, 1)
+    )
 
 
 def solvers(degree: int, dim: int) -> dict[str, Options]:
@@ -50,7 +52,12 @@ def solvers(degree: int, dim: int) -> dict[str, Options]:
     # selfp's matrix is negative definite, which GAMG and SSOR do not mind.
     selfp |= prefixed("fieldsplit_1_", gamg(aggressive=degree == 1))
     trace = {"ksp_type": "cg", "ksp_rtol": TOLERANCES["ksp_rtol"]} | gamg(aggressive=True)
-    hybridization = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python", "pc_python_type": "firedrake.HybridizationPC"}
+    hybridization = {
+        "mat_type": "matfree",
+        "ksp_type": "preonly",
+        "pc_type": "python",
+        "pc_python_type": "firedrake.HybridizationPC",
+    }
     everything = {variant: mixed_poisson_options(degree, dim, variant=variant) for variant in VARIANTS} | {
         "selfp": selfp | {"ksp_type": "minres", "pc_fieldsplit_schur_fact_type": "diag"},
         "selfp-full": selfp | {"ksp_type": "fgmres", "pc_fieldsplit_schur_fact_type": "full"},

@@ -134,7 +134,9 @@ class BrasKSP(Context):
         if not reason:
             self._iterating = True
             try:
-                for number, share in enumerate(self._solver.steps(residual.array_r, self.settings[METHOD], total), count + 1):
+                for number, share in enumerate(
+                    self._solver.steps(residual.array_r, self.settings[METHOD], total), count + 1
+                ):
                     if reason := plugin.record_iteration(ksp, number, math.sqrt(total(share)) if measured else 0.0):
                         break
             except BreakdownError:

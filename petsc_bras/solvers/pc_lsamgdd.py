@@ -13,7 +13,9 @@ from ..native.plugin import SCALAR
 from .context import Context, apply_transpose, carried, carry, create_inner, destroy, reported, set_up_inner
 from .options import Option
 
-THRESHOLD = Option("pc_lsamgdd_threshold", 1.5, "Keep eigenvalues below 1 / (this times the largest row multiplicity)", limits=(1, 1e6))
+THRESHOLD = Option(
+    "pc_lsamgdd_threshold", 1.5, "Keep eigenvalues below 1 / (this times the largest row multiplicity)", limits=(1, 1e6)
+)
 MAX_LEVELS = Option("pc_lsamgdd_max_levels", 5, "The most levels", limits=(1, 64))
 MAX_DENSITY = Option("pc_lsamgdd_max_density", 0.25, "A level denser than this is solved directly", limits=(0, 1))
 _KEY = "petsc_bras_gram_factor"
@@ -123,12 +125,20 @@ class LsamgddPC(Context):
         apply_transpose(self.apply, pc, x, y)
 
     def describe(self) -> Iterator[str]:
-        yield ", ".join(f"{option.name.removeprefix('pc_lsamgdd_')} {value:g}" for option, value in self.settings.items())
+        yield ", ".join(
+            f"{option.name.removeprefix('pc_lsamgdd_')} {value:g}" for option, value in self.settings.items()
+        )
         if not self._levels:
             yield "not set up yet"
             return
-        rows, nonzeros = [level.matrix.getSize()[0] for level in self._levels], [level.nonzeros for level in self._levels]
-        comm, smoothers = self._levels[0].matrix.comm.tompi4py(), [level.smoother for level in self._levels if level.smoother]
+        rows, nonzeros = (
+            [level.matrix.getSize()[0] for level in self._levels],
+            [level.nonzeros for level in self._levels],
+        )
+        comm, smoothers = (
+            self._levels[0].matrix.comm.tompi4py(),
+            [level.smoother for level in self._levels if level.smoother],
+        )
         yield f"level sizes: {', '.join(map(str, rows))}"
         yield f"grid complexity: {sum(rows) / rows[0]:.2f}, operator complexity: {sum(nonzeros) / nonzeros[0]:.2f}"
         if smoothers:

@@ -33,7 +33,9 @@ class PyamgPC(Context):
     def _build(self, rows: Any) -> Any:
         import pyamg  # here, as it takes a while and few runs need it
 
-        matrix = scipy.sparse.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
+        matrix = scipy.sparse.csr_array(
+            (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
+        )
         matrix.eliminate_zeros()
         return pyamg.ruge_stuben_solver(
             matrix,

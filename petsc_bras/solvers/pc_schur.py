@@ -21,7 +21,9 @@ from .pc_lsamgdd import offer_factor
 from .source import Source
 
 INVERSE = Option("pc_bras_schur_inverse", "bras", "The X in the Schur complement", ("bras", "diagonal"))
-WEIGHTS = Option("pc_bras_schur_weights", "auto", "The weights of that X; auto follows split 0", ("auto", *WEIGHT_KINDS))
+WEIGHTS = Option(
+    "pc_bras_schur_weights", "auto", "The weights of that X; auto follows split 0", ("auto", *WEIGHT_KINDS)
+)
 _SETUP_EVENT = PETSc.Log.Event("BRASSchurSetUp")
 
 
@@ -34,7 +36,9 @@ def first_split(pc: PETSc.PC) -> PETSc.PC:
     return ksp.getPC()
 
 
-def _gram_factor(a00: PETSc.Mat, a01: PETSc.Mat, a11: PETSc.Mat, dms: tuple[PETSc.DM, PETSc.DM], weights: str | None) -> PETSc.Mat:
+def _gram_factor(
+    a00: PETSc.Mat, a01: PETSc.Mat, a11: PETSc.Mat, dms: tuple[PETSc.DM, PETSc.DM], weights: str | None
+) -> PETSc.Mat:
     """[G_C; G_X A01] with C = |A11|, for an inner lsamgdd."""
     if weights is None:
         of_inverse = inverse_factor(a00)
@@ -46,7 +50,9 @@ def _gram_factor(a00: PETSc.Mat, a01: PETSc.Mat, a11: PETSc.Mat, dms: tuple[PETS
         try:
             second = Source.find(a11, dms[1], None)
         except BrasError as error:
-            raise BrasError(f"For lsamgdd, bras_schur needs the element matrices of A11, split 1, as well. {error}") from None
+            raise BrasError(
+                f"For lsamgdd, bras_schur needs the element matrices of A11, split 1, as well. {error}"
+            ) from None
         of_a11 = root_factor(second.elements, second.numbering, second.fixed_diagonal)
     factor = schur_factor(of_inverse, a01, of_a11)
     destroy(of_inverse, of_a11)

@@ -37,10 +37,14 @@ def metric_contrast(space: Any, *, reference: Any = None) -> float:
     element = space.ufl_element() if isinstance(space, fd.functionspaceimpl.WithGeometry) else None
     metric = _METRICS.get(type(element.pullback).__name__) if element is not None and len(space) == 1 else None
     if metric is None:
-        raise BrasError("metric_contrast() takes a Firedrake space in H1, H(curl), H(div) or L2. Give one field at a time.")
+        raise BrasError(
+            "metric_contrast() takes a Firedrake space in H1, H(curl), H(div) or L2. Give one field at a time."
+        )
     meshes = [space.mesh()] if reference is None else [space.mesh(), reference]
     if meshes[-1].topology is not meshes[0].topology:
-        raise BrasError("`reference` must have the space's own topology. Make one mesh from the other, by Mesh(coordinates).")
+        raise BrasError(
+            "`reference` must have the space's own topology. Make one mesh from the other, by Mesh(coordinates)."
+        )
     affine = all(mesh.is_piecewise_linear_simplex_domain() for mesh in meshes)
     degree = 0 if affine else 2 * max(mesh.ufl_coordinate_element().embedded_subdegree for mesh in meshes)
     jacobians = [_jacobians(mesh, degree) for mesh in meshes]

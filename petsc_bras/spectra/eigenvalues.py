@@ -57,7 +57,9 @@ def extreme_eigenvalues(
     Both must be Hermitian, and definite with the same sign. A null space that is set on A is left out.
     """
     if not isinstance(matrix, PETSc.Mat) or not isinstance(preconditioner, PETSc.PC | PETSc.Mat):
-        raise BrasError("extreme_eigenvalues() takes a PETSc Mat, and a PETSc PC or Mat. In Firedrake, give A.petscmat.")
+        raise BrasError(
+            "extreme_eigenvalues() takes a PETSc Mat, and a PETSc PC or Mat. In Firedrake, give A.petscmat."
+        )
     if preconditioner.getType() == "eisenstat":
         raise BrasError("eisenstat transforms the system instead of applying a preconditioner. Use sor.")
     comm = matrix.comm.tompi4py()

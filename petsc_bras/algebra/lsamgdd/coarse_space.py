@@ -21,7 +21,9 @@ def cholesky(blocks: Array) -> Array:
     except np.linalg.LinAlgError:
         factors = np.full((1, 1, 1), np.nan)
     if not np.isfinite(np.einsum("bii->bi", factors)).all():
-        raise BrasError("lsamgdd met a block that is not positive definite. The Gram factor must have full column rank.")
+        raise BrasError(
+            "lsamgdd met a block that is not positive definite. The Gram factor must have full column rank."
+        )
     return factors
 
 

@@ -33,7 +33,9 @@ class Galerkin:
         """P^H A P, by block rows: P_i^H A[w_i, N_i] P[N_i, :], where N_i is the neighbourhood of w_i."""
         domains, own = self._domains, self._coarse_sets[: self._domains.count]
         neighbours = domains.aggregates @ pattern(domains.matrix)
-        columns = (neighbours @ sets_of(domains.label, self._coarse_sets.shape[0]).T.tocsr() @ self._coarse_sets).sorted_indices()
+        columns = (
+            neighbours @ sets_of(domains.label, self._coarse_sets.shape[0]).T.tocsr() @ self._coarse_sets
+        ).sorted_indices()
         rows = RowCollector(self._kept, sizes(columns), self.size)
         for members in batches(self._kept, sizes(neighbours), sizes(columns)):
             fine, near, coarse = (padded(sets, members) for sets in (domains.aggregates, neighbours, columns))

@@ -27,7 +27,9 @@ class Level:
         return self.matrix.getInfo()["nz_used"]
 
 
-def build(matrix: PETSc.Mat, factor: PETSc.Mat, *, threshold: float, max_levels: int, max_density: float) -> list[Level]:
+def build(
+    matrix: PETSc.Mat, factor: PETSc.Mat, *, threshold: float, max_levels: int, max_density: float
+) -> list[Level]:
     """The caller must destroy all that is in the levels, except `matrix` itself. Collective."""
     comm, levels, rows = matrix.comm.tompi4py(), [Level(matrix)], to_rows(factor)
 

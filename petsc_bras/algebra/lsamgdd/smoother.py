@@ -40,7 +40,11 @@ class Schwarz:
 
     def __init__(self, domains: Subdomains) -> None:
         numbering, sets = domains.numbering, (domains.aggregates + domains.overlaps).sorted_indices()
-        self._size, self._crossings, self._members = numbering.size, domains.a.crossings(sets), sets.indices.astype(np.int32)
+        self._size, self._crossings, self._members = (
+            numbering.size,
+            domains.a.crossings(sets),
+            sets.indices.astype(np.int32),
+        )
         self._factors: list[Array] = []
         #: One row for each subdomain, laid out as Subdomain in schwarz.c.
         self._table = np.zeros((domains.count, 4), np.int64)
@@ -60,14 +64,15 @@ class Schwarz:
         self._arrays = [np.zeros(numbering.total, SCALAR) for _ in range(3)]
         layout = numbering.size, numbering.global_size
         self._b, self._x, self._change = (
-            PETSc.Vec().createGhostWithArray(numbering.ghosts, array, layout, comm=numbering.comm) for array in self._arrays
+            PETSc.Vec().createGhostWithArray(numbering.ghosts, array, layout, comm=numbering.comm)
+            for array in self._arrays
         )
 
     def _factorise(self, domains: Subdomains, members: Array, index: Array) -> None:
         blocks = fill_padding(domains.a.blocks(index, index), index)
         factors, diagonal = cholesky(blocks), np.einsum("bii->bi", blocks).real
         steady = (np.einsum("bii->bi", factors).real ** 2 >= SINGLE_PIVOT * diagonal).all()
-        single = steady and 1 / SINGLE_RANGE < diagonal.min() and diagonal.max() < SINGLE_RANGE
+        single = steady and diagonal.min() > 1 / SINGLE_RANGE and diagonal.max() < SINGLE_RANGE
         lower = np.flatnonzero(np.tri(index.shape[1], dtype=bool))
         packed = factors.reshape(len(members), -1).take(lower, axis=1).astype(SINGLE if single else SCALAR, copy=False)
         self._factors.append(packed)
@@ -92,7 +97,17 @@ class Schwarz:
                 vector.ghostUpdate()
                 change[size:] = handed[size:]
             order = np.ascontiguousarray(stage[::step])
-            kernels.call("sweep_adjoint" if backward else "sweep", len(order), order, self._table, self._members, *self._crossings, b, x, self._work)
+            kernels.call(
+                "sweep_adjoint" if backward else "sweep",
+                len(order),
+                order,
+                self._table,
+                self._members,
+                *self._crossings,
+                b,
+                x,
+                self._work,
+            )
             if number:
                 change[:size], change[size:] = 0, handed[size:] - change[size:]
                 self._change.ghostUpdate(*add)

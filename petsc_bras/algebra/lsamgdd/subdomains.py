@@ -88,7 +88,9 @@ class Subdomains:
         own = to_rows(matrix)
         near = np.union1d(foreign_columns(factor, first, last), foreign_columns(own, first, last))
         ghost_rows = fetch_rows(matrix, near)
-        self.numbering = numbering = Numbering(comm, last - first, np.union1d(near, foreign_columns(ghost_rows, first, last)))
+        self.numbering = numbering = Numbering(
+            comm, last - first, np.union1d(near, foreign_columns(ghost_rows, first, last))
+        )
         # Ghosts that are only neighbours of the near ones get empty rows.
         lengths = np.zeros(len(numbering.ghosts), ghost_rows.indptr.dtype)
         lengths[np.searchsorted(numbering.ghosts, near)] = sizes(ghost_rows)

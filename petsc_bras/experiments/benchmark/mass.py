@@ -77,9 +77,15 @@ def mass_case(
         hopeless = label == "SSOR" or (label == "Jacobi" and COMM.size > 1 and "BRAS assembled" not in options)
         limit = min((run.solve_seconds for run in runs if run.solver in mass.PEERS and run.converged), default=None)
         runs.append(bench.run(label, settings, inspect=inspect, limit=limit if hopeless else None))
-    content = {"dofs": bench.system.space.dim(), "stream_gbs": stream_bandwidth(), "runs": [dataclasses.asdict(run) for run in runs]}
+    content = {
+        "dofs": bench.system.space.dim(),
+        "stream_gbs": stream_bandwidth(),
+        "runs": [dataclasses.asdict(run) for run in runs],
+    }
     if solvers and COMM.size == 1:
-        content["reassembly_seconds"] = timed(COMM, lambda: fd.assemble(bench.system.form, tensor=bench.matrix("aij")[0]))[1]
+        content["reassembly_seconds"] = timed(
+            COMM, lambda: fd.assemble(bench.system.form, tensor=bench.matrix("aij")[0])
+        )[1]
     return content
 
 
@@ -94,7 +100,11 @@ def many_vectors_case(family: str, degree: int, dim: int, dofs: int, vectors: in
         many_y.assemble()
         ksp.setUp()
         apart = vectors * best_time(COMM, lambda: ksp.pc.apply(x, y))
-        return {"dofs": x.getSize(), "apart_seconds": apart, "together_seconds": best_time(COMM, lambda: ksp.pc.matApply(many_x, many_y))}
+        return {
+            "dofs": x.getSize(),
+            "apart_seconds": apart,
+            "together_seconds": best_time(COMM, lambda: ksp.pc.matApply(many_x, many_y)),
+        }
 
 
 def explicit_case(family: str, degree: int, dim: int, dofs: int, steps: int) -> Record:
@@ -110,5 +120,7 @@ def explicit_case(family: str, degree: int, dim: int, dofs: int, steps: int) -> 
         mass.leapfrog(meshes.small_like(domain), family, degree, 1, parameters)
         field, seconds = timed(COMM, lambda: mass.leapfrog(domain, family, degree, steps, parameters))  # noqa: B023
         fields.append(field)
-        runs.append({"solver": label, "seconds": seconds, "difference": fd.errornorm(fields[0], field) / fd.norm(field)})
+        runs.append(
+            {"solver": label, "seconds": seconds, "difference": fd.errornorm(fields[0], field) / fd.norm(field)}
+        )
     return {"dofs": fields[0].function_space().dim(), "runs": runs}

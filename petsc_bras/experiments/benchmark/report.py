@@ -60,7 +60,9 @@ def _costs(record: Record, first: Record) -> Record:
     over_jacobi = _ratio(_solve(record, "Jacobi"), _solve(record, PLAIN))
     return {
         "PC over Jacobi": over_jacobi,
-        "that over the paper's": _ratio(over_jacobi, theirs[0]["cg_s_diag"] / theirs[0]["cg_s_bras"] if theirs else None),
+        "that over the paper's": _ratio(
+            over_jacobi, theirs[0]["cg_s_diag"] / theirs[0]["cg_s_bras"] if theirs else None
+        ),
         "PC over ICC": _ratio(_solve(record, "ICC"), _solve(record, PLAIN)),
         "first solution": _total(fast) / _total(icc),
         "refresh": _ratio(fast["extra"].get("refresh_seconds"), record.get("reassembly_seconds")),

@@ -39,18 +39,41 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
     def space(family: str, dim: int, degree: int, dofs: int) -> dict[str, object]:
         return {"family": family, "dim": dim, "degree": degree, "dofs": dofs // shrink}
 
-    spaces = [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]] if quick else [(r["family"], r["dim"], r["degree"]) for r in paper.table("mass_tables")]
+    spaces = (
+        [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]]
+        if quick
+        else [(r["family"], r["dim"], r["degree"]) for r in paper.table("mass_tables")]
+    )
     varied = (("Lagrange", 2, 3), ("RT", 2, 2), ("Lagrange", 3, 3), ("BDM", 3, 2))
     block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
     arguments = {
         "paper": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS}) for row in spaces],
         "assembled": [(mass_case, space(*row) | {"solvers": ("ICC", "Jacobi", "BRAS assembled")}) for row in _SAMPLE],
-        "coefficient": [(mass_case, space(*row, 1_000_000) | {"variable": True, "solvers": _SOLVERS}) for row in varied],
-        "mesh": [(mass_case, {"mesh": path, "family": family, "degree": 2, "solvers": _SOLVERS}) for path in meshes for family in ("Lagrange", "RT", "N1curl")],
-        "size": [(mass_case, space(*row, 10**k) | {"solvers": ()}) for row in (("Lagrange", 2, 4), ("BDM", 3, 2)) for k in (5, 6, 7)],
-        "vectors": [(many_vectors_case, space(*row, 500_000) | {"vectors": 8}) for row in (("N1curl", 3, 2), ("BDM", 3, 4))],
-        "explicit": [(explicit_case, space(*row) | {"steps": 200}) for row in (("Lagrange", 2, 3, 200_000), ("N1curl", 3, 2, 50_000))],
-        "mixed-poisson": [(mixed_poisson_case, {"dim": d, "degree": p, "dofs": 540_000 // shrink, "solvers": block_solvers}) for d in (2, 3) for p in (1, 2, 3)],
+        "coefficient": [
+            (mass_case, space(*row, 1_000_000) | {"variable": True, "solvers": _SOLVERS}) for row in varied
+        ],
+        "mesh": [
+            (mass_case, {"mesh": path, "family": family, "degree": 2, "solvers": _SOLVERS})
+            for path in meshes
+            for family in ("Lagrange", "RT", "N1curl")
+        ],
+        "size": [
+            (mass_case, space(*row, 10**k) | {"solvers": ()})
+            for row in (("Lagrange", 2, 4), ("BDM", 3, 2))
+            for k in (5, 6, 7)
+        ],
+        "vectors": [
+            (many_vectors_case, space(*row, 500_000) | {"vectors": 8}) for row in (("N1curl", 3, 2), ("BDM", 3, 4))
+        ],
+        "explicit": [
+            (explicit_case, space(*row) | {"steps": 200})
+            for row in (("Lagrange", 2, 3, 200_000), ("N1curl", 3, 2, 50_000))
+        ],
+        "mixed-poisson": [
+            (mixed_poisson_case, {"dim": d, "degree": p, "dofs": 540_000 // shrink, "solvers": block_solvers})
+            for d in (2, 3)
+            for p in (1, 2, 3)
+        ],
         "biharmonic": [
             (biharmonic_case, {"degree": p, "dofs": dofs // shrink, "max_levels": levels, "solvers": solvers})
             for levels, dofs, degrees, solvers in _BIHARMONIC

@@ -24,11 +24,16 @@ def cases(experiments: Sequence[str], *, quick: bool, mass_dofs: int | None = No
         return [{name: row[name] for name in names} for row in paper.table(table)]
 
     arguments = {
-        "mass": [(mass_case, key | {"dofs": mass_dofs or dofs}) for key in keys("mass_tables", "family", "dim", "degree")],
+        "mass": [
+            (mass_case, key | {"dofs": mass_dofs or dofs}) for key in keys("mass_tables", "family", "dim", "degree")
+        ],
         "stretch": [(stretch_case, {"degree": p, "stretch": r}) for p in DEGREES for r in STRETCHES],
         "schur": [(schur_case, key) for key in keys("schur_table", "dim", "degree")],
         "mixed-poisson": [
-            (mixed_poisson_case, {"dim": d, "degree": p, "dofs": n, "solvers": ("diag", "hybrid", "bras"), "as_in_paper": True})
+            (
+                mixed_poisson_case,
+                {"dim": d, "degree": p, "dofs": n, "solvers": ("diag", "hybrid", "bras"), "as_in_paper": True},
+            )
             for d, p, n in itertools.product((2, 3), (1, 2), poisson_sizes)
         ],
         "biharmonic": [

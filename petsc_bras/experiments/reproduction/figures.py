@@ -20,7 +20,9 @@ def _where(rows: Rows, **wanted: object) -> list[Record]:
 def _speed_ups(rows: Rows) -> Any:
     figure, axes = grid(2, 3, "Solve time with the diagonal over that with assembled BRAS (dotted: the paper)")
     methods = (("cg", "CG"), ("fixed_point", "fixed point"))
-    for ax, ((method, title), (space, families)) in zip(axes.flat, itertools.product(methods, _SPACES.items()), strict=True):
+    for ax, ((method, title), (space, families)) in zip(
+        axes.flat, itertools.product(methods, _SPACES.items()), strict=True
+    ):
         for k, (family, dim) in enumerate(itertools.product(families, (2, 3))):
             for source, label, style in ((rows, f"{family} {dim}D", "o-"), (paper.table("mass_tables"), None, ":")):
                 chosen = _where(source, family=family, dim=dim)

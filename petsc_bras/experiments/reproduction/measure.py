@@ -67,7 +67,9 @@ def _solve(system: System, operators: tuple[PETSc.Mat, PETSc.Mat], options: dict
 
 def mass_case(family: str, dim: int, degree: int, dofs: int) -> Record:
     """A row of the mass tables, under the names of data/mass_tables.csv, and Chebyshev's likewise."""
-    small, system = (mass.mass_system(mass.sized_mesh(family, degree, dim, n, 0), family, degree) for n in (SPECTRAL_DOFS, dofs))
+    small, system = (
+        mass.mass_system(mass.sized_mesh(family, degree, dim, n, 0), family, degree) for n in (SPECTRAL_DOFS, dofs)
+    )
     values, (matrix, inverses) = _condition_numbers(small), _matrices(system)
     for name, inverse in inverses.items():
         operators, pc_type = ((matrix, matrix), "jacobi") if name == "diag" else ((matrix, inverse), "mat")

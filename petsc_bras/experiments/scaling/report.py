@@ -16,9 +16,16 @@ def _rows(records: Sequence[Record], counts: bool) -> list[Record]:
     rows = []
     for record in records:
         for run in record["runs"]:
-            row = {"solver": run["solver"], "ranks": ranks_of(record), "DOFs": record["dofs"], "iterations": run["iterations"]}
+            row = {
+                "solver": run["solver"],
+                "ranks": ranks_of(record),
+                "DOFs": record["dofs"],
+                "iterations": run["iterations"],
+            }
             times = {"set-up (s)": run["setup_seconds"], "solve (s)": run["solve_seconds"]}
-            rows.append(row | ({key: run["extra"][key] for key in ("messages", "bytes", "reductions")} if counts else times))
+            rows.append(
+                row | ({key: run["extra"][key] for key in ("messages", "bytes", "reductions")} if counts else times)
+            )
     order = [row["solver"] for row in rows]
     return sorted(rows, key=lambda row: order.index(row["solver"]))
 
@@ -26,7 +33,12 @@ def _rows(records: Sequence[Record], counts: bool) -> list[Record]:
 def _panel(axes: Any, rows: Sequence[Record], by: str, column: str, *, logarithmic: bool) -> None:
     for k, label in enumerate(dict.fromkeys(row[by] for row in rows)):
         line(axes, ((row["ranks"], row[column]) for row in rows if row[by] == label), label, "os^v"[k % 4] + "-")
-    axes.set(xlabel="ranks", ylabel=column, xscale="log", **({"yscale": "log"} if logarithmic else {"ylim": (0, 1.1 * axes.get_ylim()[1])}))
+    axes.set(
+        xlabel="ranks",
+        ylabel=column,
+        xscale="log",
+        **({"yscale": "log"} if logarithmic else {"ylim": (0, 1.1 * axes.get_ylim()[1])}),
+    )
 
 
 def _timing_figure(title: str, rows: Sequence[Record], *, weak: bool) -> Any:
