@@ -107,7 +107,10 @@ def dense_bras(matrices, dofs, size, weights, constrained=()):
 
 @dataclass
 class Problem:
-    """The same on every rank. Cells and rows are dealt out in unrelated ways; with `idle`, the last rank has neither."""
+    """The same on every rank.
+
+    Cells and rows are dealt out in unrelated ways; with `idle`, the last rank has neither.
+    """
 
     matrices: np.ndarray
     dofs: np.ndarray

@@ -86,7 +86,7 @@ def test_misuse_is_explained():
         make_ksp(system.blocks[0], {"pc_type": "bras_schur"}).setUp()
     system.blocks[0].compose("petsc_bras_elements", None)
     with pytest.raises(
-        PETSc.Error, match="no usable element matrices for the block that it eliminates.*inverse diagonal needs none"
+        PETSc.Error, match=r"no usable element matrices for the block that it eliminates.*inverse diagonal needs none"
     ):
         system.check_solves(system.ksp(fieldsplit_0_pc_type="jacobi"))
 

@@ -74,7 +74,7 @@ class Batches:
         return values
 
     def safe_index(self) -> Array:
-        """`index` for the kernels that do not branch: a dropped DOF, whose entries are zero, borrows another's place."""
+        """`index` for kernels that do not branch: a dropped DOF, whose entries are zero, takes another's place."""
         if not self.masked:
             return self.index
         return np.where(self.index < 0, self.index.max(axis=1, keepdims=True, initial=0), self.index)
@@ -83,8 +83,8 @@ class Batches:
 class Layout:
     """All classes of a rank's cells. It depends on the sparsity alone. Collective.
 
-    With `condense`, DOFs that belong to one cell are set apart, and `skeleton` numbers the owned rows `kept` that remain.
-    Cells with constraints form classes of their own, unless `merge` is set.
+    With `condense`, DOFs that belong to one cell are set apart, and `skeleton` numbers the owned rows `kept` that
+    remain. Cells with constraints form classes of their own, unless `merge` is set.
     """
 
     def __init__(self, elements: Elements, numbering: FreeNumbering, *, condense: bool, merge: bool) -> None:

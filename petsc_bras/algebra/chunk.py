@@ -10,7 +10,8 @@ from .batches import Batches, Layout
 from .numbering import FreeNumbering
 
 EPSILON = float(np.finfo(SCALAR).eps)
-#: The growth, sum_i M_ii (M^-1)_ii, is at least 1/lambda_min of the diagonally scaled M. Beyond this, rounding decides its sign.
+#: The growth, sum_i M_ii (M^-1)_ii, is at least 1/lambda_min of the diagonally scaled M.
+#: Beyond this, rounding decides its sign.
 SINGULAR_GROWTH = 1 / (8 * EPSILON)
 #: The largest relative asymmetry that is put down to rounding.
 SKEW_TOLERANCE = 4 * EPSILON ** (2 / 3)

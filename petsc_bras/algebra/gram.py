@@ -126,7 +126,8 @@ def check_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:
     with together(comm):
         if factor.getLocalSize()[1] != matrix.getLocalSize()[1]:
             raise BrasError(
-                "The Gram factor's columns must be distributed like those of the matrix. Create it with the same local size."
+                "The Gram factor's columns must be distributed like those of the matrix. "
+                "Create it with the same local size."
             )
     diagonal, (x, expected), (found, middle) = matrix.getDiagonal(), matrix.createVecs(), factor.createVecs()
     root = np.sqrt(np.abs(diagonal.array_r))
@@ -140,7 +141,7 @@ def check_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:
         vector.destroy()
     if (error := max(comm.allgather(error))) > GRAM_TOLERANCE:
         raise BrasError(
-            f"G^T G differs from the matrix by a relative {error:.1e}, so G is not its Gram factor. Attach a new factor "
-            "whenever the matrix changes. Under bras_schur, A10 must be A01^T or -A01^T, and A11 zero or semidefinite "
-            "with the sign of the Schur complement; otherwise use gamg."
+            f"G^T G differs from the matrix by a relative {error:.1e}, so G is not its Gram factor. Attach a new "
+            "factor whenever the matrix changes. Under bras_schur, A10 must be A01^T or -A01^T, and A11 zero or "
+            "semidefinite with the sign of the Schur complement; otherwise use gamg."
         )

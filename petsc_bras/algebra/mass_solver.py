@@ -26,7 +26,10 @@ def _signs(size: int, comm: MPI.Intracomm) -> Array:
 
 
 class MassSolver:
-    """Iterates with `mass` and `inverse`: on the skeleton of `cells`, or without it on the whole operator. Collective."""
+    """Iterates with `mass` and `inverse`: on the skeleton of `cells`, or without it on the whole operator.
+
+    Collective.
+    """
 
     def __init__(self, operator: PETSc.Mat, cells: CellSystem | None, mass: Operator, inverse: Operator) -> None:
         self._operator, self._cells, self._mass, self._inverse = operator, cells, mass, inverse

@@ -107,5 +107,6 @@ def reject_unused(names: Sequence[str]) -> None:
     candidates = [name for name in names if not name.startswith(_READ_AT_EXIT) and name not in ("help", "version")]
     if unused := [f"-{name}" for name in candidates if not comm.allreduce(database.used(name), op=MPI.LOR)]:
         raise BrasError(
-            f"No solver read the PETSc option {', '.join(unused)}: it is misspelt, or does not apply here. -help lists the options."
+            f"No solver read the PETSc option {', '.join(unused)}: it is misspelt, or does not apply here. "
+            "-help lists the options."
         )

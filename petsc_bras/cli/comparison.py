@@ -56,7 +56,10 @@ def make_mesh(flags: argparse.Namespace, count: Callable[[Any], int], *, quadril
 
 
 def users_solver(base: dict[str, Any], pc_type: str) -> Solvers:
-    """A solver that the command line describes. The PC named here serves only the warm-up, which that does not reach."""
+    """A solver that the command line describes.
+
+    The PC named here serves only the warm-up, which that does not reach.
+    """
     return {pc_type: base | {"mat_type": "nest" if pc_type == "fieldsplit" else "aij", "pc_type": "none"}}
 
 
@@ -109,7 +112,8 @@ def compare(
     arguments.reject_unused(petsc_options)
     dofs, cells, ranks = system.space.dim(), bench.comm.allreduce(mesh.cell_set.size), bench.comm.size
     say(
-        f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, {ranks} rank{'s' * (ranks > 1)}\n\n{_table(runs)}"
+        f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, "
+        f"{ranks} rank{'s' * (ranks > 1)}\n\n{_table(runs)}"
     )
     for name, value in (facts or {}).items():
         say(f"\n{name.replace('_', ' ')}: {value:.4g}")

@@ -20,7 +20,8 @@ _MPI_OF_EACH = """
 import json, re
 from petsc4py import PETSc
 from mpi4py import MPI
-loaded = set(re.findall(r"/\\S*/lib(?:mpi|mpich|mpi_abi)[.-][^/\\s]*", open("/proc/self/maps").read())) if sys.platform == "linux" else ()
+maps = open("/proc/self/maps").read() if sys.platform == "linux" else ""
+loaded = set(re.findall(r"/\\S*/lib(?:mpi|mpich|mpi_abi)[.-][^/\\s]*", maps))
 print(json.dumps([MPI.Get_library_version().split(",")[0].splitlines()[0], sorted(loaded), MPI.COMM_WORLD.size]))
 """
 _SOLVE = """
@@ -98,7 +99,8 @@ def check_launcher() -> str:
     sizes = [json.loads(line)[2] for line in _python(_MPI_OF_EACH, launcher, "-n", "2") if line.startswith("[")]
     if sizes != [2, 2]:
         raise ProblemError(
-            f"MPI mismatch: {launcher} -n 2 starts separate jobs, so it belongs to another MPI than PETSc's. Put the right one first on PATH."
+            f"MPI mismatch: {launcher} -n 2 starts separate jobs, so it belongs to another MPI than PETSc's. "
+            "Put the right one first on PATH."
         )
     return launcher
 
@@ -108,7 +110,7 @@ def check_solve() -> str:
 
 
 def check_firedrake() -> str:
-    program = "import importlib.metadata as m, importlib.util as u; print(m.version('firedrake') if u.find_spec('firedrake') else '')"
+    program = "import importlib.metadata as m; print(next((d.version for d in m.distributions(name='firedrake')), ''))"
     return _python(program)[0] or "not installed, so only the other front ends are available"
 
 

@@ -28,7 +28,10 @@ def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str],
 def biharmonic_case(
     degree: int, dofs: int, solvers: Sequence[str], max_levels: int = 5, as_in_paper: bool = False
 ) -> Record:
-    """`dofs` is for each field. On a perturbed mesh, or as in the paper: on a uniform one, with multiplicity weights."""
+    """`dofs` is for each field.
+
+    On a perturbed mesh, or as in the paper: on a uniform one, with multiplicity weights.
+    """
     n = meshes.resolution(lambda mesh: biharmonic.field_space(mesh, degree).dim(), 2, dofs, quadrilateral=True)
     mesh = meshes.unit_mesh(2, n, quadrilateral=True, perturb=0 if as_in_paper else meshes.PERTURBATION)
     weights = {"fieldsplit_0_pc_bras_weights": "multiplicity"} if as_in_paper else {}

@@ -32,7 +32,8 @@ def _checked(
         return np.zeros((0, 1, 1)), np.zeros((0, 1), INDEX), None
     if indices.ndim != 2 or blocks.shape != (*indices.shape, indices.shape[1]):
         raise BrasError(
-            f"`matrices` must have the shape (cells, n, n) and `dofs` (cells, n), not {blocks.shape} and {indices.shape}."
+            f"`matrices` must have the shape (cells, n, n) and `dofs` (cells, n), not {blocks.shape} and "
+            f"{indices.shape}."
         )
     if not np.can_cast(blocks.dtype, SCALAR, "same_kind"):
         raise BrasError(f"`matrices` holds {blocks.dtype}, but this PETSc's scalars are {SCALAR}.")

@@ -38,8 +38,8 @@ def _space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
         raise BrasError("BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.")
     if kinds := {integral.integral_type() for integral in form.integrals()} - _CELL_LOCAL:
         raise BrasError(
-            f"The form has interior-facet terms ({', '.join(sorted(kinds))}), which couple cells and so have no element "
-            "matrix. Give the form without them as Jp."
+            f"The form has interior-facet terms ({', '.join(sorted(kinds))}), which couple cells and so have no "
+            "element matrix. Give the form without them as Jp."
         )
     meshes = {field.mesh().topology for field in space} | {
         integral.ufl_domain().topology for integral in form.integrals()

@@ -40,6 +40,7 @@ def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements
         if elements is not None and is_operator(elements, matrix):
             return elements
     raise BrasError(
-        "The operator is neither the DMPlex's mass matrix nor its PetscDS Jacobian at u = 0, so its element matrices are "
-        "unknown. Give DMCreateMassMatrix() as the preconditioning matrix, or attach them with PetscBrasAttachElements()."
+        "The operator is neither the DMPlex's mass matrix nor its PetscDS Jacobian at u = 0, so its element matrices "
+        "are unknown. Give DMCreateMassMatrix() as the preconditioning matrix, or attach them with "
+        "PetscBrasAttachElements()."
     )

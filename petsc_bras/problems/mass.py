@@ -19,11 +19,13 @@ def function_space(mesh: Any, family: str, degree: int) -> Any:
         ) from None
 
 
+def resolution(family: str, degree: int, dim: int, dofs: float) -> int:
+    return meshes.resolution(lambda mesh: function_space(mesh, family, degree).dim(), dim, dofs)
+
+
 def sized_mesh(family: str, degree: int, dim: int, dofs: float, perturb: float) -> Any:
     """The unit mesh of simplices on which the space has about `dofs` DOFs."""
-    return meshes.unit_mesh(
-        dim, meshes.resolution(lambda mesh: function_space(mesh, family, degree).dim(), dim, dofs), perturb=perturb
-    )
+    return meshes.unit_mesh(dim, resolution(family, degree, dim, dofs), perturb=perturb)
 
 
 def smooth_weight(mesh: Any) -> Any:

@@ -71,7 +71,10 @@ class Context:
 
 
 def create_inner(owner: PETSc.PC, prefix: str, default_type: str) -> PETSc.PC:
-    """A PC that inherits its owner's prefix and indentation. The caller sets it from the options, after any defaults."""
+    """A PC that inherits its owner's prefix and indentation.
+
+    The caller sets it from the options, after any defaults.
+    """
     inner = PETSc.PC().create(owner.comm)
     inner.incrementTabLevel(1, owner)
     inner.setOptionsPrefix((owner.getOptionsPrefix() or "") + prefix)

@@ -28,7 +28,10 @@ def offer_factor(matrix: PETSc.Mat, make: Callable[[], PETSc.Mat]) -> None:
 
 
 def attach_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:
-    """Give `-pc_type lsamgdd` an assembled G with G^H G = matrix. It is read at each set-up, and stays yours. Collective."""
+    """Give `-pc_type lsamgdd` an assembled G with G^H G = matrix.
+
+    It is read at each set-up, and stays yours. Collective.
+    """
     if not isinstance(matrix, PETSc.Mat) or not isinstance(factor, PETSc.Mat):
         raise BrasError("attach_factor() takes two PETSc matrices: A, and G with G^T G = A.")
     matrix.compose(_KEY, factor)
@@ -74,8 +77,9 @@ class LsamgddPC(Context):
         attached = given.query(_KEY)
         if attached is None:
             raise BrasError(
-                "lsamgdd needs a Gram factor G of its matrix, with G^T G = A. Call petsc_bras.attach_factor(A, G), or use "
-                "it under bras_schur, which makes the factor: -fieldsplit_1_pc_type bras_schur -fieldsplit_1_schur_pc_type lsamgdd."
+                "lsamgdd needs a Gram factor G of its matrix, with G^T G = A. Call petsc_bras.attach_factor(A, G), or "
+                "use it under bras_schur, which makes the factor: -fieldsplit_1_pc_type bras_schur "
+                "-fieldsplit_1_schur_pc_type lsamgdd."
             )
         with _SETUP_EVENT:
             matrix = as_aij(given, "lsamgdd's matrix")
@@ -143,7 +147,8 @@ class LsamgddPC(Context):
         yield f"grid complexity: {sum(rows) / rows[0]:.2f}, operator complexity: {sum(nonzeros) / nonzeros[0]:.2f}"
         if smoothers:
             largest = ", ".join(str(max(comm.allgather(smoother.largest))) for smoother in smoothers)
-            yield f"largest subdomains: {largest}; their factors take {comm.allreduce(sum(s.nbytes for s in smoothers)) / 1e6:.3g} MB"
+            megabytes = comm.allreduce(sum(smoother.nbytes for smoother in smoothers)) / 1e6
+            yield f"largest subdomains: {largest}; their factors take {megabytes:.3g} MB"
         yield f"V-cycles since set-up: {self.cycles}"
 
     def inner(self) -> PETSc.PC | None:

@@ -28,7 +28,8 @@ def mixed_poisson_options(degree: int, dim: int, *, variant: str = "triangular")
     """
     if variant not in VARIANTS or degree < 1 or dim not in (2, 3):
         raise BrasError(
-            f"mixed_poisson_options needs a degree of at least 1, dim 2 or 3, and a variant among {', '.join(VARIANTS)}."
+            "mixed_poisson_options needs a degree of at least 1, dim 2 or 3, and a variant among "
+            f"{', '.join(VARIANTS)}."
         )
     options: Options = {"mat_type": "nest", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}
     mass: Options = {"ksp_type": "preonly", "pc_type": "jacobi" if variant == "diag" else "bras"}

@@ -16,10 +16,10 @@ Finder = Callable[[PETSc.Mat, PETSc.DM, Elements | None], Elements | None]
 FINDERS: list[Finder] = []
 
 MISSING = (
-    "BRAS found no element matrices for this operator. In Firedrake, solve through a variational solver or LinearSolver, "
-    "or call petsc_bras.attach(A.petscmat, petsc_bras.elements_from_form(a, bcs)). With petsc4py, call "
-    "petsc_bras.attach(A, petsc_bras.elements_from_arrays(...)); in C, PetscBrasAttachElements(). With DMPlex, give the "
-    "solver a DM that has a PetscFE. BRAS is parallel by itself: do not put it under bjacobi, asm or redundant."
+    "BRAS found no element matrices for this operator. In Firedrake, solve through a variational solver or "
+    "LinearSolver, or call petsc_bras.attach(A.petscmat, petsc_bras.elements_from_form(a, bcs)). With petsc4py, call "
+    "petsc_bras.attach(A, petsc_bras.elements_from_arrays(...)); in C, PetscBrasAttachElements(). With DMPlex, give "
+    "the solver a DM that has a PetscFE. BRAS is parallel by itself: do not put it under bjacobi, asm or redundant."
 )
 
 
@@ -79,4 +79,5 @@ class Source:
         comm = self.elements.comm
         cells = comm.allreduce(sum(len(group.dofs) for group in self.elements.groups))
         fixed = comm.allreduce(len(self.numbering.fixed))
-        return f"element matrices from {self.elements.origin}: {cells} cells, {self.numbering.global_size} DOFs, {fixed} constrained"
+        sizes = f"{cells} cells, {self.numbering.global_size} DOFs, {fixed} constrained"
+        return f"element matrices from {self.elements.origin}: {sizes}"

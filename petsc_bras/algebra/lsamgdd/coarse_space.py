@@ -11,7 +11,8 @@ from .dense import RowCollector, adjoint, batches, fill_padding, padded, sizes
 from .subdomains import Subdomains
 
 #: The local matrices are singular. Raising their diagonal by this fraction for each of their rows lets Cholesky, which
-#: unlike a pivoted factorisation can be batched, yield the Schur complement; it moves only eigenvalues at rounding level.
+#: unlike a pivoted factorisation can be batched, yield the Schur complement;
+#: it moves only eigenvalues at rounding level.
 SHIFT_PER_ROW = 8 * EPSILON
 
 

@@ -22,7 +22,10 @@ def sizes(sets: csr_array) -> Array:
 
 
 def batches(*extents: Array) -> Iterator[Array]:
-    """Groups of items whose blocks are of like size, given each item's extents. An item with an extent of 0 is left out."""
+    """Groups of items whose blocks are of like size, given each item's extents.
+
+    An item with an extent of 0 is left out.
+    """
     largest = np.maximum.reduce(extents)
     # Within a class of extents the sizes differ by at most 9%, which bounds the padding.
     classes = [np.ceil(8 * np.log2(np.maximum(extent, 1))) for extent in extents]
@@ -95,7 +98,10 @@ class Sparse:
 
 
 class RowCollector:
-    """Builds a CSR matrix from dense blocks, keeping their zeros. Item k fills `heights[k]` rows of `widths[k]` entries."""
+    """Builds a CSR matrix from dense blocks, keeping their zeros.
+
+    Item k fills `heights[k]` rows of `widths[k]` entries.
+    """
 
     def __init__(self, heights: Array, widths: Array, columns: int) -> None:
         self._heights, self._first = heights, np.cumsum(heights * widths) - heights * widths

@@ -84,7 +84,10 @@ class Schwarz:
         return sum(factor.nbytes for factor in self._factors)
 
     def sweep(self, rhs: PETSc.Vec, solution: PETSc.Vec, *, backward: bool) -> None:
-        """One sweep from zero. Forward, the stages hand on x and only read b; backward, they hand on b and only add to x."""
+        """One sweep from zero.
+
+        Forward, the stages hand on x and only read b; backward, they hand on b and only add to x.
+        """
         (b, x, change), size, step = self._arrays, self._size, -1 if backward else 1
         handed, vector = (b, self._b) if backward else (x, self._x)
         add = PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE

@@ -1,6 +1,7 @@
 """Measurements of mass solves. Each returns the content of a result file, and is collective on the world."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,12 @@ def kernel_bandwidth(ksp: PETSc.KSP) -> dict[str, float]:
     return {"kernel_gbs": moved / 1e9 / best_time(COMM, lambda: cells.mass.add(x, y))}
 
 
+@functools.lru_cache(maxsize=1)
+def _unit_mesh(dim: int, n: int) -> Any:
+    """At low degree a mesh takes longer to make than to measure on, and consecutive cases often share one."""
+    return meshes.unit_mesh(dim, n, perturb=meshes.PERTURBATION)
+
+
 def mass_case(
     family: str,
     degree: int,
@@ -47,14 +54,18 @@ def mass_case(
     mesh: Path | None = None,
     variable: bool = False,
 ) -> Record:
-    """The fast solve and then `solvers`, on a perturbed unit mesh or a file. Refreshes are timed on one rank only."""
-    domain = gmsh.read_mesh(mesh) if mesh else mass.sized_mesh(family, degree, dim, dofs, meshes.PERTURBATION)
+    """The fast solve and then `solvers`, on a perturbed unit mesh or a file.
+
+    Refreshes and "BRAS with CG" are timed on one rank only.
+    """
+    domain = gmsh.read_mesh(mesh) if mesh else _unit_mesh(dim, mass.resolution(family, degree, dim, dofs))
     factor = fd.Constant(1.0)
 
     def make_system(on: Any) -> System:
         return mass.mass_system(on, family, degree, factor * mass.smooth_weight(on) if variable else factor)
 
-    options = {label: mass.SOLVERS[label] | mass.TOLERANCES for label in ("BRAS fast", *solvers)}
+    labels = ("BRAS fast", *(label for label in solvers if label != "BRAS with CG" or COMM.size == 1))
+    options = {label: mass.SOLVERS[label] | mass.TOLERANCES for label in labels}
     warm_up(make_system(meshes.small_like(domain)), options)
     bench = Bench(make_system(domain))
     bench.solution.assign(1)  # so that its pages are not charged to the first solver

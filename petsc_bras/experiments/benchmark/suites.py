@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from .. import paper
 from ..blocks import biharmonic_case, mixed_poisson_case
 from ..campaign import Case
 from .mass import explicit_case, many_vectors_case, mass_case
 
 MASS_SUITES = ("paper", "assembled", "coefficient", "mesh", "size", "vectors", "explicit")
 SUITES = (*MASS_SUITES, "mixed-poisson", "biharmonic")
+#: Those of the paper's tables. Neighbours often have the same mesh.
+_FAMILIES = ("Lagrange", "Bernstein", "RT", "N1curl", "BDM", "N2curl")
 _SOLVERS = ("ICC", "SSOR", "Jacobi", "BRAS with CG")
 #: (family, dim, degree, DOFs): a spread of spaces, on which the assembled X is timed as well.
 _SAMPLE = (
@@ -22,7 +23,8 @@ _SAMPLE = (
     ("BDM", 3, 2, 750_000),
     ("BDM", 3, 4, 460_000),
 )
-#: (levels, DOFs a field, degrees, solvers). Five levels, the paper's choice, cost too much to run in full at the largest size.
+#: (levels, DOFs a field, degrees, solvers).
+#: Five levels, the paper's choice, cost too much to run in full at the largest size.
 _BIHARMONIC = (
     (2, 25_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
     (2, 251_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
@@ -39,11 +41,9 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
     def space(family: str, dim: int, degree: int, dofs: int) -> dict[str, object]:
         return {"family": family, "dim": dim, "degree": degree, "dofs": dofs // shrink}
 
-    spaces = (
-        [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]]
-        if quick
-        else [(r["family"], r["dim"], r["degree"]) for r in paper.table("mass_tables")]
-    )
+    spaces = [(family, dim, degree) for dim in (2, 3) for degree in (1, 2, 3, 4) for family in _FAMILIES]
+    if quick:
+        spaces = [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]]
     varied = (("Lagrange", 2, 3), ("RT", 2, 2), ("Lagrange", 3, 3), ("BDM", 3, 2))
     block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
     arguments = {

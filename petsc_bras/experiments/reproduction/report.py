@@ -102,14 +102,15 @@ def write(records: Sequence[Record], expected: int, folder: Path) -> str:
         f"{len(records)} of {expected} cases are finished. {len(flagged)} of {len(compared)} values differ from the "
         f"paper's by more than {TOLERANCE:.0%}; {timings} of those are ratios of timings."
     )
+    differences = [
+        {"case": f"{c.experiment}: {c.case}", "quantity": c.quantity, "values": str(c), "by": f"{c.deviation:+.0%}"}
+        for c in sorted(flagged, key=lambda item: "speed_up" in item.quantity)
+    ]
     parts = [
         f"# Reproduction of arXiv:2607.12138\n\n{summary} docs/reproduction.md gives the known causes.\n\n"
         "Entries are ours (the paper's). A value that differs is in bold, with an exclamation mark.\n\n",
-        section("Flagged values", [
-            {"case": f"{c.experiment}: {c.case}", "quantity": c.quantity, "values": str(c), "difference": f"{c.deviation:+.0%}"}
-            for c in sorted(flagged, key=lambda item: "speed_up" in item.quantity)
-        ]),
-    ]  # fmt: skip
+        section("Flagged values", differences),
+    ]
     for name, rows in tables.items():
         if rows:
             write_csv(folder / f"{name}.csv", rows)

@@ -65,7 +65,7 @@ def communication_case(dim: int, degree: int, dofs: int) -> Record:
         for problem in (bench, tiny) if COMM.size == 1 else (bench,):
             with problem.solver(options) as ksp:
                 costs.append(_per_iteration(problem, ksp, counted="ksp_bras_method" in options))
-        run.extra = costs[0] | {"overhead": cost["seconds"] for cost in costs[1:]}
+        run.extra = costs[0] | ({"overhead": costs[1]["seconds"]} if COMM.size == 1 else {})
         runs.append(dataclasses.asdict(run))
     return {"dofs": bench.system.space.dim(), "runs": runs}
 
