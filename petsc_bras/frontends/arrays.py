@@ -94,7 +94,7 @@ def elements_from_arrays(
             if len({len(items) for items in lists}) > 1:
                 raise BrasError("`matrices`, `dofs` and `signs` must list the same number of cell types.")
             types = list(zip(*lists, strict=True))
-        checked = [_checked(*arrays, limit) for arrays in types]
+        checked = [_checked(blocks, indices, flips, limit) for blocks, indices, flips in types]
         fixed = _indices("constrained", constrained, 0, limit).ravel()
     local = [indices for _, indices, _ in checked]
     if lgmap is None:

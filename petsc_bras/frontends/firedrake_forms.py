@@ -62,15 +62,15 @@ def _constrained(space: Any, offsets: Array, bc: Any) -> Array:
 
 
 def _matrices(cells: Cells, integrals: list["Integral"], places: dict[int, slice], wanted: Array) -> Array:
-    *where, picks = cells.locate(wanted)
+    columns, first, total, picks = cells.locate(wanted)
     if len(places) == 1 and integrals:
-        blocks = functools.reduce(operator.iadd, (integral.evaluate(*where) for integral in integrals))  # type: ignore[arg-type]
+        blocks = functools.reduce(operator.iadd, (integral.evaluate(columns, first, total) for integral in integrals))
     else:
         n = max(place.stop for place in places.values())
-        blocks = np.zeros((where[2], n, n), SCALAR)  # type: ignore[arg-type]
+        blocks = np.zeros((total, n, n), SCALAR)
         for integral in integrals:
             row, column = integral.fields
-            blocks[:, places[row], places[column]] += integral.evaluate(*where)  # type: ignore[arg-type]
+            blocks[:, places[row], places[column]] += integral.evaluate(columns, first, total)
     return blocks if picks is None else blocks[picks]
 
 

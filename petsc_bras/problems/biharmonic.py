@@ -67,7 +67,7 @@ def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
     } | {f"fieldsplit_1_schur_ksp_{name}": value for name, value in inner.items()}
 
 
-MUMPS = {
+MUMPS: dict[str, Any] = {
     "mat_type": "aij",
     "ksp_type": "preonly",
     "ksp_rtol": 1e-10,

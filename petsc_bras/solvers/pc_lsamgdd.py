@@ -98,7 +98,7 @@ class LsamgddPC(Context):
         for number, level in enumerate(levels):
             down = cycle.getMGSmootherDown(number)
             down.setOperators(level.matrix)
-            if number and level.smoother is not None:
+            if level.prolongation is not None and level.smoother is not None:
                 cycle.setMGInterpolation(number, level.prolongation)
                 restriction = level.prolongation.hermitianTranspose(PETSc.Mat())
                 cycle.setMGRestriction(number, restriction)

@@ -116,7 +116,7 @@ class SchurPC(Context):
         first = first_split(pc)
         context = first.getPythonContext() if first.getType() == "bras" else None
         theirs = context.settings[pc_bras.WEIGHTS] if context else pc_bras.WEIGHTS.default
-        weights = theirs if self.settings[WEIGHTS] == "auto" else self.settings[WEIGHTS]
+        weights = str(theirs) if self.settings[WEIGHTS] == "auto" else self.settings[WEIGHTS]
         self._summary = f"X: BRAS with {weights} weights"
         if context and weights == theirs and context.settings[pc_bras.STORAGE] == "aij":
             self._summary += ", shared with split 0"

@@ -36,7 +36,7 @@ class Source:
     @classmethod
     def find(cls, matrix: PETSc.Mat, dm: PETSc.DM, previous: "Source | None") -> "Source":
         """The source of `matrix`, brought up to date. It is `previous` if the sparsity has not changed."""
-        known = previous and previous.elements
+        known = previous.elements if previous else None
         elements = next(filter(None, (find(matrix, dm, known) for find in FINDERS)), None)
         if elements is None:
             raise BrasError(MISSING)

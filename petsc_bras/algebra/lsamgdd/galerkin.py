@@ -62,6 +62,6 @@ class Galerkin:
             fine, coarse = padded(supports, members), padded(columns, members)
             blocks = domains.g.blocks(padded(groups, members), fine) @ self._p.blocks(fine, coarse)
             if (sizes(groups)[members] > sizes(columns)[members]).any():
-                blocks = np.linalg.qr(blocks, mode="r")
+                blocks = np.asarray(np.linalg.qr(blocks, mode="r"))
             rows.put(members, blocks, self._global[coarse])
         return rows.matrix()

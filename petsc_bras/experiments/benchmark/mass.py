@@ -15,7 +15,7 @@ from ...problems import gmsh, mass, meshes
 from ...problems.system import System
 from ..memory import Peak
 from ..results import Record
-from ..timing import Bench, best_time, timed, warm_up
+from ..timing import Bench, Run, best_time, timed, warm_up
 
 COMM = MPI.COMM_WORLD
 #: Far larger than any cache.
@@ -81,7 +81,7 @@ def mass_case(
             factor.assign(1.0)
         return extra
 
-    runs = []
+    runs: list[Run] = []
     for label, settings in options.items():
         peak = Peak(COMM)
         # Of Jacobi on one rank we want the time, for the paper's ratio. Otherwise we only want the fastest peer.

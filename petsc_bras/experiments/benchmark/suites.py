@@ -46,7 +46,7 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
         spaces = [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]]
     varied = (("Lagrange", 2, 3), ("RT", 2, 2), ("Lagrange", 3, 3), ("BDM", 3, 2))
     block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
-    arguments = {
+    arguments: dict[str, list] = {
         "paper": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS}) for row in spaces],
         "assembled": [(mass_case, space(*row) | {"solvers": ("ICC", "Jacobi", "BRAS assembled")}) for row in _SAMPLE],
         "coefficient": [

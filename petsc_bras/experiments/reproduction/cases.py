@@ -23,7 +23,7 @@ def cases(experiments: Sequence[str], *, quick: bool, mass_dofs: int | None = No
     def keys(table: str, *names: str) -> list[dict[str, object]]:
         return [{name: row[name] for name in names} for row in paper.table(table)]
 
-    arguments = {
+    arguments: dict[str, list] = {
         "mass": [
             (mass_case, key | {"dofs": mass_dofs or dofs}) for key in keys("mass_tables", "family", "dim", "degree")
         ],
