@@ -10,6 +10,13 @@ class BrasError(ValueError):
     """Input that BRAS cannot work with. It is raised on every rank, and names the cause and the remedy."""
 
 
+def underlying(error: BaseException | None) -> BrasError | None:
+    """The BrasError that caused this one. petsc4py wraps it once for each solver that it passes through."""
+    while error is not None and not isinstance(error, BrasError):
+        error = error.__cause__
+    return error
+
+
 @contextmanager
 def together(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank if the body, which must not communicate, raises on any. Collective."""

@@ -8,7 +8,7 @@ import pytest
 
 import petsc_bras
 from petsc_bras.cli import arguments
-from petsc_bras.solvers.context import Context
+from petsc_bras.solvers import ksp_bras, pc_bras, pc_lsamgdd, pc_pyamg, pc_schur
 
 from helpers import ROOT
 
@@ -52,7 +52,8 @@ def test_the_commands_have_valid_flags(monkeypatch):
 
 
 def test_the_options_are_those_of_the_code():
-    options = [option for context in Context.__subclasses__() for option in context.OPTIONS]
+    contexts = pc_bras.BrasPC, ksp_bras.BrasKSP, pc_schur.SchurPC, pc_pyamg.PyamgPC, pc_lsamgdd.LsamgddPC
+    options = [option for context in contexts for option in context.OPTIONS]
     expected = {f"| `-{o.name}` | {o.valid} | `{str(o.default).lower()}` | {o.help} |" for o in options}
     assert (
         set(re.findall(r"^\| `-(?:pc|ksp)_(?!type).*", (ROOT / "docs/options.md").read_text(), re.MULTILINE))

@@ -222,7 +222,7 @@ def test_irksome_with_a_moving_boundary_value_sets_up_once(options):
 
 
 @pytest.mark.parametrize(
-    ("degree", "n", "counts"), [(1, 29, {"diagonal": 61, "block": 35}), (3, 14, {"diagonal": 246, "block": 231})]
+    ("degree", "n", "counts"), [(1, 29, {"diagonal": 61, "block": 35}), (3, 17, {"diagonal": 246, "block": 231})]
 )
 def test_block_weights_on_the_rotated_stretch(degree, n, counts):
     """The reference counts are those of a plain SciPy implementation."""

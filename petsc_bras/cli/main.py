@@ -10,7 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import BrasError
+from ..errors import underlying
 
 #: A fault that only some ranks have met aborts the run, once the others have had this long to meet it too.
 AGREEMENT_SECONDS = 10
@@ -18,11 +18,8 @@ AGREEMENT_SECONDS = 10
 
 def _message(error: BaseException) -> str | None:
     """One line for a fault in the input, or None for a fault in the program."""
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, BrasError):
-            return str(cause)
-        cause = cause.__cause__
+    if (ours := underlying(error)) is not None:
+        return str(ours)
     if isinstance(error, ModuleNotFoundError):
         return f"This command needs {error.name}, which is not installed. See docs/installing.md."
     if isinstance(error, PETSc.Error) and error.__cause__ is None:

@@ -83,7 +83,7 @@ def build(folder: Path) -> None:
     # CFLAGS is ignored on purpose: -O1 would halve the speed, and -ffast-math would disable the checks.
     flags = ["-shared", "-fPIC", "-std=gnu11", "-O3", "-fno-math-errno", "-ffp-contract=fast", "-Wall"]
     python = f"-DPETSCBRAS_PYTHON={json.dumps(sys.executable, ensure_ascii=False)}"
-    jobs = {
+    jobs: dict[str, tuple[tuple[str, ...], list[str]]] = {
         kernel_file(name): (KERNEL_SOURCES, [*INSTRUCTION_SETS[name], "-lm"])
         for name in (INSTRUCTION_SETS if platform.machine() == "x86_64" else ["generic"])
     }

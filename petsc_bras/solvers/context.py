@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from petsc4py import PETSc
 
-from ..errors import BrasError
+from ..errors import BrasError, underlying
 from ..native import plugin
 from .options import Option
 
@@ -21,9 +21,11 @@ def reported(method: Method) -> Method:
     def wrapper(self: "Context", owner: PETSc.Object, *arguments: Any) -> Any:
         try:
             return method(self, owner, *arguments)
-        except BrasError as error:
-            plugin.call("PetscBrasReport", owner, str(error))
-            raise
+        except (BrasError, PETSc.Error) as error:
+            if (ours := underlying(error)) is None:
+                raise
+        plugin.call("PetscBrasReport", owner, str(ours))
+        raise ours
 
     return cast(Method, wrapper)
 

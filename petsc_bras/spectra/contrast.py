@@ -22,7 +22,8 @@ def _jacobians(mesh: Any, degree: int) -> Array:
     import firedrake as fd
 
     shape = mesh.geometric_dimension, mesh.topological_dimension
-    space = fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape, variant="equispaced")
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space = fd.TensorFunctionSpace(mesh, family, degree, shape=shape, variant="equispaced")
     return fd.Function(space).interpolate(fd.Jacobian(mesh)).dat.data_ro.real.reshape(-1, *shape)
 
 

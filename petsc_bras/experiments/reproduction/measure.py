@@ -8,6 +8,7 @@ from typing import Any
 
 import firedrake as fd
 from petsc4py import PETSc
+from petsctools import OptionsManager
 
 from ...algebra.assembly import inverse_matrix
 from ...algebra.schur import diagonal_inverse
@@ -51,7 +52,7 @@ def _methods(name: str, bounds: Spectrum) -> dict[str, dict[str, Any]]:
 
 def _solve(system: System, operators: tuple[PETSc.Mat, PETSc.Mat], options: dict[str, Any]) -> tuple[int, float]:
     """Iterations and seconds. Reaching the limit is a result, as it is in the paper; any other failure raises."""
-    ksp, manager = PETSc.KSP().create(), fd.petsc.OptionsManager(options, "petsc_bras_reproduction_")
+    ksp, manager = PETSc.KSP().create(), OptionsManager(options, "petsc_bras_reproduction_")
     ksp.setOperators(*operators)
     manager.set_from_options(ksp)
     ksp.setUp()
