@@ -198,7 +198,13 @@ def run(*command, ranks=1, env=None, cwd=ROOT, timeout=280):
     environment = {key: value for key, value in (os.environ | (env or {})).items() if value is not None}
     words = [*launcher, *map(str, command)]
     return subprocess.run(
-        words, capture_output=True, errors="replace", env=environment, cwd=cwd, timeout=timeout, stdin=subprocess.DEVNULL
+        words,
+        capture_output=True,
+        errors="replace",
+        env=environment,
+        cwd=cwd,
+        timeout=timeout,
+        stdin=subprocess.DEVNULL,
     )
 
 

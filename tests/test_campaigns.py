@@ -13,6 +13,8 @@ from petsc_bras.experiments.benchmark import mass as benchmark_mass
 from petsc_bras.experiments.benchmark import report as benchmark_report
 from petsc_bras.experiments.reproduction import cases, measure, report
 from petsc_bras.experiments.scaling import model
+from petsc_bras.experiments.timing import Bench
+from petsc_bras.problems import mass, meshes
 
 import msh
 from helpers import ROOT, refuse, succeed
@@ -89,6 +91,13 @@ def test_the_benchmarks_speed_up_is_over_the_fastest_peer_that_converged():
         [record | {"problem": {"suite": "paper", "family": "RT", "dim": 2, "degree": 1}, "environment": {"ranks": 1}}]
     )
     assert "3.5 (2D RT 1)" in text
+
+
+def test_each_solver_is_charged_for_the_matrix_that_it_uses():
+    bench = Bench(mass.mass_system(meshes.unit_mesh(2, 3), "RT", 1))
+    for label, mat_type in (("BRAS fast", "matfree"), ("ICC", "aij")):
+        run = bench.run(label, mass.SOLVERS[label], once=True)
+        assert run.assembly_seconds == bench.matrix(mat_type)[1] <= run.setup_seconds
 
 
 def test_counts_from_the_log_and_the_model(tmp_path):

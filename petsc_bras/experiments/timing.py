@@ -141,6 +141,7 @@ class Bench:
     ) -> Run:
         """With `once`, solve a single time with the tolerance as given. With `limit`, give up on a solver that will
         clearly need more seconds than that. `inspect` is called after the last solve."""
+        assembly = self.matrix(self._mat_type(options))[1]  # here, as the solver's options will hide the type
         with self.solver(options) as ksp:
             _, setup = timed(self.comm, lambda: (ksp.setUp(), ksp.setUpOnBlocks()))
             target = PETSc.Options(self._prefix).getReal("ksp_rtol", ksp.rtol)  # preonly does not read it
@@ -155,7 +156,7 @@ class Bench:
                 if inner.its > 1 and inner.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
                     seconds = self._calibrate(ksp, target, seconds)
                 seconds = best_time(self.comm, lambda: self.solve(ksp), (seconds,))
-            residual, assembly = self.true_residual(ksp), self.matrix(self._mat_type(options))[1]
+            residual = self.true_residual(ksp)
             converged, reason = ksp.is_converged, KSPReasons.get(ksp.reason, str(ksp.reason))
             if limit is not None and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
                 reason = GIVEN_UP
