@@ -100,7 +100,7 @@ def read(path: Path) -> Record:
         raise BrasError(f"{path} is not a petsc-bras result file. Move it out of the results folder.")
     if record.get("format_version") != VERSION:
         raise BrasError(
-            f"{path} has format version {record.get('format_version')}, and this release reads {VERSION}. "
+            f"{path} has format version {record.get('format_version')!r}, and this release reads {VERSION}. "
             "Upgrade petsc-bras."
         )
     return record
