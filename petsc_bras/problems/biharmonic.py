@@ -67,9 +67,10 @@ def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
     } | {f"fieldsplit_1_schur_ksp_{name}": value for name, value in inner.items()}
 
 
+#: On fine meshes the factors alone miss the residual, and a second iteration mends that.
 MUMPS: dict[str, Any] = {
     "mat_type": "aij",
-    "ksp_type": "preonly",
+    "ksp_type": "fgmres",
     "ksp_rtol": 1e-10,
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
