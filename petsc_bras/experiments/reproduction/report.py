@@ -107,7 +107,7 @@ def write(records: Sequence[Record], expected: int, folder: Path) -> str:
         for c in sorted(flagged, key=lambda item: "speed_up" in item.quantity)
     ]
     parts = [
-        f"# Reproduction of arXiv:2607.12138\n\n{summary} docs/reproduction.md gives the known causes.\n\n"
+        f"# Reproduction of arXiv:2607.12138\n\n{summary} docs/reproduction.md lists the differences in method.\n\n"
         "Entries are ours (the paper's). A value that differs is in bold, with an exclamation mark.\n\n",
         section("Flagged values", differences),
     ]
