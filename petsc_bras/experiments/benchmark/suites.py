@@ -24,12 +24,11 @@ _SAMPLE = (
     ("BDM", 3, 4, 460_000),
 )
 #: (levels, DOFs a field, degrees, solvers).
-#: Five levels, the paper's choice, cost too much to run in full at the largest size.
+#: Five levels, the paper's choice, cost too much at the larger size.
 _BIHARMONIC = (
     (2, 25_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
     (2, 251_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
     (5, 16_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
-    (5, 160_000, (1,), ("bras",)),
 )
 #: --quick divides all sizes by this.
 QUICK_FACTOR = 10
