@@ -3,6 +3,8 @@
 import os
 import shutil
 
+from petsc_bras.native import plugin
+
 from helpers import ROOT, refuse, run, succeed
 
 WHERE = "import petsc_bras; print(petsc_bras.__file__)"
@@ -21,6 +23,11 @@ def test_a_second_clone_runs_its_own_package_and_notices_stale_c(tmp_path):
 def test_arguments_and_status_pass_through_in_silence():
     result = run("scripts/run", "sh", "-c", 'printf %s "$1"; exit 7', "sh", "a $b `c` *")
     assert (result.returncode, result.stdout, result.stderr) == (7, "a $b `c` *", "")
+
+
+def test_a_nested_call_finds_the_same_stack(tmp_path):
+    settings = {"XDG_CACHE_HOME": str(tmp_path), "PETSC_BRAS_NO_BUILD": "1"}
+    assert succeed("scripts/run", "printenv", "PETSC_BRAS_LIBRARY_DIR", env=settings).strip() == str(plugin.FOLDER)
 
 
 def test_an_active_firedrake_is_used_in_place_of_the_stack(tmp_path):
