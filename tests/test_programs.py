@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 import petsc_bras
 from petsc_bras.problems.meshes import rotated_stretch, unit_mesh
+from petsc_bras.solvers.presets import prefixed
 
 from cases import CASES, mass, square, zero_on
 from helpers import COMM, SOLVERS, applied, close, dense, events, make_ksp, spectrum
@@ -17,10 +18,6 @@ pytestmark = pytest.mark.mpi
 TestFunction.__test__ = False
 TIGHT = {"ksp_rtol": 1e-12, "ksp_atol": 1e-200, "ksp_max_it": 200}
 each_solver = pytest.mark.parametrize("options", [options | TIGHT for options in SOLVERS.values()], ids=list(SOLVERS))
-
-
-def prefixed(prefix, options):
-    return {prefix + name: value for name, value in options.items()}
 
 
 def random_field(space, bcs=()):

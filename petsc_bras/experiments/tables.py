@@ -39,7 +39,7 @@ def section(title: str, rows: Sequence[Record], note: str = "") -> str:
     """A heading and a table whose columns are the rows' keys, or nothing if there are no rows."""
     columns = _columns(rows)
     table = markdown(columns, ([shown(row.get(key)) for key in columns] for row in rows))
-    return "\n\n".join(filter(None, (f"## {title}", note, table, ""))) + "\n\n" if rows else ""
+    return "\n\n".join(filter(None, (f"## {title}", note, table))) + "\n\n" if rows else ""
 
 
 def _text(value: object) -> object:

@@ -136,7 +136,7 @@ def _mixed_poisson(record: Record) -> Record:
 
 def _biharmonic(record: Record) -> Record:
     runs = runs_of(record)
-    memory = {f"{name} MB": runs[name]["extra"]["peak_mb"] for name in ("bras", "mumps") if name in runs}
+    memory = {f"{name} MB": runs[name]["extra"]["peak_mb"] for name in ("bras", "mumps")}
     gain = {"speed-up": _ratio(_solve(record, "diagonal"), _solve(record, "bras"))}
     return _start(record) | {"levels": record["problem"]["max_levels"]} | _each_solver(record) | gain | memory
 

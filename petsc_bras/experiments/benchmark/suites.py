@@ -23,13 +23,14 @@ _SAMPLE = (
     ("BDM", 3, 2, 750_000),
     ("BDM", 3, 4, 460_000),
 )
-#: (levels, DOFs a field, degrees, solvers).
+#: (levels, DOFs a field).
 #: Five levels, the paper's choice, cost too much at the larger size.
 _BIHARMONIC = (
-    (2, 25_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
-    (2, 251_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
-    (5, 16_000, (1, 2, 3), ("diagonal", "bras", "mumps")),
+    (2, 25_000),
+    (2, 251_000),
+    (5, 16_000),
 )
+_BIHARMONIC_SOLVERS = ("diagonal", "bras", "mumps")
 #: --quick divides all sizes by this.
 QUICK_FACTOR = 10
 
@@ -74,9 +75,12 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
             for p in (1, 2, 3)
         ],
         "biharmonic": [
-            (biharmonic_case, {"degree": p, "dofs": dofs // shrink, "max_levels": levels, "solvers": solvers})
-            for levels, dofs, degrees, solvers in _BIHARMONIC
-            for p in degrees
+            (
+                biharmonic_case,
+                {"degree": p, "dofs": dofs // shrink, "max_levels": levels, "solvers": _BIHARMONIC_SOLVERS},
+            )
+            for levels, dofs in _BIHARMONIC
+            for p in (1, 2, 3)
         ],
     }
     return [Case(suite, measure, given) for suite in suites for measure, given in arguments[suite]]
