@@ -57,14 +57,13 @@ def detect(elements: Elements, batches: Batches) -> SharedBasis | None:
         return None
     vectors = scipy.linalg.svd(sample, full_matrices=False)[0]
     for rank in (rank for rank in FORMATS if 2 * rank <= len(sample)):
-        span = vectors[:, :rank]
         # A diagonal pivot makes the single coefficient of rank 1 positive.
-        pivots = np.zeros(1, int) if rank == 1 else scipy.linalg.qr(span.T, mode="r", pivoting=True)[1][:rank]
-        if rank == 1 and span[0, 0] == 0:
-            continue
-        basis = SharedBasis(
-            np.ascontiguousarray(span @ np.linalg.inv(span[pivots])), pivots.astype(np.int32), batches.n
-        )
+        pivots = [0] if rank == 1 else scipy.linalg.qr(vectors[:, :rank].T, mode="r", pivoting=True)[1][:rank]
+        # Least squares fits each entry to its own size; the singular vectors are accurate only beside the largest.
+        inverse = np.linalg.pinv(sample[pivots])
+        matrices = sample @ inverse
+        matrices += (sample - matrices @ sample[pivots]) @ inverse
+        basis = SharedBasis(matrices, np.array(pivots, np.int32), batches.n)
         if basis.fit(packed) is not None:
             return basis
     return None

@@ -104,6 +104,8 @@ def compare(
 
     `facts` about the problem join both. A solver that is chosen, viewed or monitored by options runs only once.
     """
+    if "help" in petsc_options:  # it lists the options of only the first solver under a prefix, and ours come last
+        solvers = dict([[*solvers.items()][-1]])
     system = make_system(mesh)
     warm_up(make_system(meshes.small_like(mesh)), solvers)
     bench = Bench(system)

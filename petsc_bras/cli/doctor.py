@@ -16,13 +16,18 @@ from pathlib import Path
 BUILD = runpy.run_path(str(Path(__file__).resolve().parent.parent / "native" / "build.py"))
 REINSTALL = "Reinstall petsc-bras from its source: pip install --force-reinstall --no-deps --no-cache-dir ."
 TIMEOUT_SECONDS = 120
-_MPI_OF_EACH = """
+_MPI_LIBRARIES = """
 import json, re
 from petsc4py import PETSc
 from mpi4py import MPI
 maps = open("/proc/self/maps").read() if sys.platform == "linux" else ""
 loaded = set(re.findall(r"/\\S*/lib(?:mpi|mpich|mpi_abi)[.-][^/\\s]*", maps))
-print(json.dumps([MPI.Get_library_version().split(",")[0].splitlines()[0], sorted(loaded), MPI.COMM_WORLD.size]))
+print(json.dumps([MPI.Get_library_version().split(",")[0].splitlines()[0], sorted(loaded)]))
+"""
+#: A launcher may interleave the ranks' output anywhere, so only one rank of each job prints.
+_JOB_SIZE = """
+from petsc4py import PETSc
+PETSc.Sys.Print(f"ranks={PETSc.COMM_WORLD.size}")
 """
 _SOLVE = """
 import numpy as np, petsc_bras
@@ -81,7 +86,7 @@ def check_petsc() -> str:
 def check_mpi() -> str:
     remedy = "Rebuild mpi4py with PETSc's compiler: MPICC=... pip install --force-reinstall --no-binary mpi4py mpi4py"
     try:
-        name, libraries, _ = json.loads(_python(_MPI_OF_EACH)[0])
+        name, libraries = json.loads(_python(_MPI_LIBRARIES)[-1])
     except ProblemError as error:
         raise ProblemError(
             f"petsc4py and mpi4py do not load together ({error}): probably an MPI mismatch. {remedy}"
@@ -96,8 +101,7 @@ def check_mpi() -> str:
 def check_launcher() -> str:
     if (launcher := shutil.which("mpiexec")) is None:
         return "there is no mpiexec, so this was not checked"
-    sizes = [json.loads(line)[2] for line in _python(_MPI_OF_EACH, launcher, "-n", "2") if line.startswith("[")]
-    if sizes != [2, 2]:
+    if not any("ranks=2" in line for line in _python(_JOB_SIZE, launcher, "-n", "2")):
         raise ProblemError(
             f"MPI mismatch: {launcher} -n 2 starts separate jobs, so it belongs to another MPI than PETSc's. "
             "Put the right one first on PATH."
@@ -106,12 +110,12 @@ def check_launcher() -> str:
 
 
 def check_solve() -> str:
-    return f"right, with {_python(_SOLVE)[0]} kernels"
+    return f"right, with {_python(_SOLVE)[-1]} kernels"
 
 
 def check_firedrake() -> str:
     program = "import importlib.metadata as m; print(next((d.version for d in m.distributions(name='firedrake')), ''))"
-    return _python(program)[0] or "not installed, so only the other front ends are available"
+    return _python(program)[-1] or "not installed, so only the other front ends are available"
 
 
 CHECKS: dict[str, Callable[[], str]] = {

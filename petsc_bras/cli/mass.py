@@ -53,8 +53,7 @@ def main(program: str, words: Sequence[str]) -> None:
         perturb=meshes.PERTURBATION,
     )
     solvers = {label: mass.SOLVERS[label] for label in ("Jacobi", "ICC", "BRAS assembled", "BRAS fast")}
-    # -help lists the options of only the first solver under a prefix, so that must be ours.
-    if comparison.CHOOSING.intersection(petsc_options) or "help" in petsc_options:
+    if comparison.CHOOSING.intersection(petsc_options):
         solvers = _chosen_solver()
     facts = (
         {"metric_contrast": metric_contrast(mass.function_space(mesh, flags.family, flags.degree))}

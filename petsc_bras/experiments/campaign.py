@@ -112,5 +112,13 @@ def ranks_of(record: Record) -> int:
     return record["environment"]["ranks"]
 
 
+def by_case(records: Sequence[Record]) -> list[list[Record]]:
+    """Each case's records, on ascending rank counts."""
+    groups: dict[str, list[Record]] = {}
+    for record in sorted(records, key=ranks_of):
+        groups.setdefault(str(record["problem"]), []).append(record)
+    return list(groups.values())
+
+
 def runs_of(record: Record) -> dict[str, Record]:
     return {run["solver"]: run for run in record["runs"]}

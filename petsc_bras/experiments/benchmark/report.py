@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from ...problems.mass import PEERS
 from .. import paper
-from ..campaign import ranks_of, runs_of
+from ..campaign import by_case, ranks_of, runs_of
 from ..results import Record
 from ..tables import figures, section
 
@@ -73,13 +73,11 @@ def _costs(record: Record, first: Record) -> Record:
 
 def _merged(records: Sequence[Record], columns: Callable[[Record, Record], Record]) -> list[Record]:
     """One row for each case, from its records on all rank counts."""
-    rows: dict[str, Record] = {}
-    firsts: dict[str, Record] = {}
-    for record in sorted(records, key=ranks_of):
-        key = str(record["problem"])
-        row = rows.setdefault(key, {"case": _name(record["problem"])})
-        row |= {name: v for name, v in columns(record, firsts.setdefault(key, record)).items() if v is not None}
-    return list(rows.values())
+    return [
+        {"case": _name(case[0]["problem"])}
+        | {name: value for record in case for name, value in columns(record, case[0]).items() if value is not None}
+        for case in by_case(records)
+    ]
 
 
 def _summary(groups: dict[str, list[Record]]) -> Iterator[Record]:

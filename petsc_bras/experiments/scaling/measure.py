@@ -58,14 +58,15 @@ def communication_case(dim: int, degree: int, dofs: int) -> Record:
     if not PETSc.Log.isActive():
         PETSc.Log.begin()
     mesh = mass.sized_mesh(FAMILY, degree, dim, dofs, meshes.PERTURBATION)
-    tiny, bench = (Bench(mass.mass_system(on, FAMILY, degree)) for on in (meshes.small_like(mesh), mesh))
+    domains = (mesh, meshes.small_like(mesh)) if COMM.size == 1 else (mesh,)
+    bench, *tiny = (Bench(mass.mass_system(on, FAMILY, degree)) for on in domains)
     runs = []
     for label, options in _SOLVERS.items():
         run, costs = bench.run(label, options | mass.TOLERANCES, once=True), []
-        for problem in (bench, tiny) if COMM.size == 1 else (bench,):
+        for problem in (bench, *tiny):
             with problem.solver(options) as ksp:
                 costs.append(_per_iteration(problem, ksp, counted="ksp_bras_method" in options))
-        run.extra = costs[0] | ({"overhead": costs[1]["seconds"]} if COMM.size == 1 else {})
+        run.extra = costs[0] | ({"overhead": costs[1]["seconds"]} if tiny else {})
         runs.append(dataclasses.asdict(run))
     return {"dofs": bench.system.space.dim(), "runs": runs}
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import results
-from ..campaign import ranks_of
+from ..campaign import by_case, ranks_of
 from ..plots import grid, line, save
 from ..results import Record
 from ..tables import section, write_csv
@@ -82,9 +82,6 @@ def _study(records: Sequence[Record], machine: model.Machine, folder: Path) -> s
 
 def write(records: Sequence[Record], machine: model.Machine, folder: Path) -> str:
     """Write report.md, and each study's plot and CSV file. Returns the report."""
-    studies: dict[str, list[Record]] = {}
-    for record in sorted(records, key=ranks_of):
-        studies.setdefault(str(record["problem"]), []).append(record)
-    text = "".join(_study(studies[key], machine, folder) for key in sorted(studies))
+    text = "".join(_study(study, machine, folder) for study in by_case(records))
     results.write_text(folder / "report.md", text)
     return text
