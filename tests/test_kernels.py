@@ -98,21 +98,23 @@ def check_part(part, matrices, dofs, tolerance):
 def test_blocks(kernels, form):
     for n in SIZES:
         rng, matrices, dofs = cells(n)
-        shared, values, dtype = (
-            None,
-            lower(matrices),
-            SINGLE if form in (Format.SCALED, Format.FACTOR_SINGLE) else SCALAR,
-        )
+        pairs = np.arange(n - 2, -1, -4)
+        dofs[:, pairs] %= SIZE - 1
+        dofs[:, pairs + 1] = dofs[:, pairs] + 1
+        dofs[-1, pairs[1:2] + 1] = 0  # one cell spoils a pair
+        shared, values = None, lower(matrices)
+        dtype = SINGLE if form == Format.SCALED or "SINGLE" in form.name else SCALAR
         if form.name.startswith("SHARED"):
             basis = matrices[: int(form.name[-1])]
             shared, values = lower(basis).T, rng.random((CELLS, len(basis))).astype(SCALAR)
-            matrices = np.einsum("cr,rij->cij", values, basis)
+            matrices = values[:, :1, None] * (basis[0] + np.einsum("cr,rij->cij", values[:, 1:], basis[1:]))
         elif form == Format.SCALED:
             shared, values = lower(matrices[:1]).T, rng.random((CELLS, n)).astype(SCALAR)
             matrices = values[:, :, None] * matrices[0] * values[:, None, :]
-        elif form != Format.PACKED:
+        elif "FACTOR" in form.name:
             matrices = adjoint(np.tril(matrices)) @ np.tril(matrices)
         part = Blocks(form, dtype, to_lanes(dofs, kernels.lanes), shared, kernels)
+        assert set(np.flatnonzero(part.paired)) == set(pairs) - set(pairs[1:2])
         part.store(slice(0, part.units), to_lanes(values, kernels.lanes))
         if form >= Format.SCALED:
             part.scale(scale := rng.random(SIZE).astype(SCALAR))

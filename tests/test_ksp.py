@@ -171,3 +171,13 @@ def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form):
         parts = ksp.getPythonContext().cells.mass.inside
         if COMM.rank == COMM.size - 1:
             assert [part.name for part in parts] == ["packed" if odd else form]
+
+
+@pytest.mark.parametrize(("gap", "form"), [(0.1, "packed single"), (1e-6, "factor single"), (1e-10, "factor double")])
+def test_the_worst_cell_decides_how_x_is_rounded(gap, form):
+    problem = Problem.chain(0, cells=186, shared=3, interior=0)
+    problem.matrices[-1] = np.eye(6) - (1 - gap) / 6  # its least eigenvalue is `gap`
+    ksp = make_ksp(operator := problem.operator(), SOLVERS["element"])
+    assert spectrum(problem.reference()[0], applied(ksp.pc.apply, operator))[0] > 0.99
+    if COMM.rank == COMM.size - 1:
+        assert [part.name for part in ksp.pc.getPythonContext()._cells.inverse.inside] == [form]

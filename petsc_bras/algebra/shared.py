@@ -32,9 +32,12 @@ class SharedBasis:
         return len(self.pivots)
 
     def fit(self, packed: Array) -> Array | None:
-        """The cells' coefficients in lanes, or None if some cell is not in the span."""
+        """The cells' coefficients in lanes, as `FORMATS` hold them, or None if some cell is not in the span."""
         coefficients, misfit = kernels.fit(packed, self.n, self.matrices, self.pivots)
-        return coefficients if misfit.max() <= triangle(self.n) * ENTRY_TOLERANCE**2 else None
+        if not misfit.max() <= triangle(self.n) * ENTRY_TOLERANCE**2:
+            return None
+        coefficients[:, 1:] /= coefficients[:, :1]
+        return coefficients
 
     def inverse(self) -> tuple[Array, float]:
         """For rank 1: the packed inverse of the shared matrix, and its growth (NaN if it is indefinite)."""
@@ -57,8 +60,10 @@ def detect(elements: Elements, batches: Batches) -> SharedBasis | None:
         return None
     vectors = scipy.linalg.svd(sample, full_matrices=False)[0]
     for rank in (rank for rank in FORMATS if 2 * rank <= len(sample)):
-        # A diagonal pivot makes the single coefficient of rank 1 positive.
-        pivots = [0] if rank == 1 else scipy.linalg.qr(vectors[:, :rank].T, mode="r", pivoting=True)[1][:rank]
+        pivots = [0]  # a diagonal entry, so that the first coefficient is positive
+        if rank > 1:
+            others = vectors[1:, :rank] @ scipy.linalg.null_space(vectors[:1, :rank])
+            pivots.extend(1 + scipy.linalg.qr(others.T, mode="r", pivoting=True)[1][: rank - 1])
         # Least squares fits each entry to its own size; the singular vectors are accurate only beside the largest.
         inverse = np.linalg.pinv(sample[pivots])
         matrices = sample @ inverse

@@ -46,7 +46,7 @@ class Storage:
         self._sums: dict[str, Array] = {}
         self._basis: SharedBasis | None = None
         self._shared_inverse: Array | None = None
-        self._single = True
+        self._mild = self._single = True
         self.growth = 1.0
 
     def _prepare(self, name: str, form: Format, dtype: DTypeLike, shared: Array | None) -> None:
@@ -61,13 +61,25 @@ class Storage:
     def fill(self, elements: Elements, weighting: Weighting | None, *, mass: bool) -> Sums:
         """Store M if `mass`, and D X D given a weighting. Not collective."""
         self._basis = None if self._rows else detect(elements, self.batches)
-        self._single = True
+        self._mild = self._single = True
         while (total := self._attempt(elements, weighting, mass)) is None:
-            if self._basis is not None:
+            if self._mild and not self._is_mild(self.growth):
+                self._basis, self._mild = None, False
+            elif self._basis is not None:
                 self._basis = None
             else:
                 self._single = False
         return total
+
+    def _is_mild(self, growth: float) -> bool:
+        return growth <= MILD_GROWTH * max(self.batches.n, 1)
+
+    def _inverse_format(self) -> Format:
+        if self._shared_inverse is not None:
+            return Format.SCALED
+        if not self._single:
+            return Format.FACTOR_DOUBLE
+        return Format.PACKED_SINGLE if self._mild else Format.FACTOR_SINGLE
 
     def _attempt(self, elements: Elements, weighting: Weighting | None, mass: bool) -> Sums | None:
         """Fill in the present formats, or return None at the first cell that does not suit them."""
@@ -80,21 +92,19 @@ class Storage:
                 "mass", FORMATS[basis.rank] if basis else Format.PACKED, SCALAR, basis.matrices if basis else None
             )
         if weighting is not None:
-            factor = Format.FACTOR_SINGLE if self._single else Format.FACTOR_DOUBLE
-            form = factor if self._shared_inverse is None else Format.SCALED
-            self._prepare("inverse", form, SINGLE if self._single else SCALAR, self._shared_inverse)
+            self._prepare("inverse", self._inverse_format(), SINGLE if self._single else SCALAR, self._shared_inverse)
         for span in batches.chunks():
             chunk = Chunk(elements, batches, span)
             coefficients = basis.fit(chunk.packed) if basis is not None else None
             if basis is not None and coefficients is None:
                 return None
+            stored = True
             if weighting is not None:
                 weight = weighting.of(chunk)
                 kernels.accumulate(chunk.index, weight, total.weights)
-                if not self._store_inverse(chunk, weight, coefficients):
-                    return None
+                stored = self._store_inverse(chunk, weight, coefficients)
             self.growth = max(self.growth, chunk.growth)
-            if basis is not None and not self.growth <= MILD_GROWTH * batches.n:
+            if not stored or (basis is not None and not self._is_mild(self.growth)):
                 return None
             if mass:
                 self._store_mass(chunk, coefficients, total)
@@ -105,12 +115,16 @@ class Storage:
         in_range = diagonal.min() > 1 / SINGLE_RANGE and diagonal.max() < SINGLE_RANGE
         if self._rows:
             self._rows.add(chunk.span, kernels.gram(chunk.invert(weight), self.batches.n), self._sums["inverse"])
-            self._single &= bool(in_range and chunk.growth <= MILD_GROWTH * self.batches.n)
+            self._single &= bool(in_range and self._is_mild(chunk.growth))
             return True
-        scaled = self._shared_inverse is not None and coefficients is not None
+        form = self._inverse_format()
+        scaled = form == Format.SCALED and coefficients is not None
         values = weight / np.sqrt(coefficients) if scaled else chunk.invert(weight)  # type: ignore[arg-type]
-        if self._single and not (in_range and chunk.growth <= SINGLE_FACTOR_GROWTH):
+        suits = self._is_mild(chunk.growth) if self._mild else chunk.growth <= SINGLE_FACTOR_GROWTH
+        if self._single and not (in_range and suits):
             return False
+        if form == Format.PACKED_SINGLE:
+            values = kernels.gram(values, self.batches.n)
         self._blocks["inverse"].store(chunk.span, values)
         return True
 

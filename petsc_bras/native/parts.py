@@ -17,12 +17,13 @@ class Format(enum.IntEnum):
     """How the block A_K of a cell is stored. The values are those of src/apply.c."""
 
     PACKED = 0  # its lower triangle
-    SHARED1 = 1  # the coefficients of 1, 3 or 6 matrices that all cells share
+    SHARED1 = 1  # c, for c_0 (B_0 + c_1 B_1 + ...) with 1, 3 or 6 matrices B that all cells share
     SHARED3 = 2
     SHARED6 = 3
     SCALED = 4  # s in single precision, for diag(s) B diag(s) with one shared B
-    FACTOR_SINGLE = 5  # a triangular L, for L^H L
-    FACTOR_DOUBLE = 6
+    PACKED_SINGLE = 5
+    FACTOR_SINGLE = 6  # a triangular L, for L^H L
+    FACTOR_DOUBLE = 7
 
 
 @functools.cache
@@ -31,6 +32,14 @@ def panel_order(n: int) -> Array:
     row, column = np.tril_indices(n)
     top = np.maximum(row - (row - n) % 4, 0)
     return np.lexsort((column, row, np.minimum(column, top), top)).astype(np.int32)
+
+
+def _paired(index: Array) -> Array:
+    """For each position in a cell, whether the next holds the next DOF in all cells, as on one edge or face."""
+    paired = np.zeros(index.shape[1], bool)
+    for i in range(len(paired) % 2, len(paired), 2):
+        paired[i] = all((some[:, i + 1] - some[:, i] == 1).all() for some in (index[:1], index))
+    return paired
 
 
 class Part:
@@ -67,9 +76,13 @@ class Blocks(Part):
         batches, n, lanes = index.shape
         self.key = form, np.dtype(dtype)
         if shared is None:
-            self._order, self._column = panel_order(n), np.tril_indices(n)[1][panel_order(n)].astype(np.int32)
+            self._order = panel_order(n)
+            self._row, self._column = np.array(np.tril_indices(n), np.int32).take(self._order, axis=1)
         else:
             self._order = self._column = np.arange(n if form == Format.SCALED else shared.shape[1], dtype=np.int32)
+        if form != Format.PACKED_SINGLE:  # the other formats of X are factors, which are scaled on one side
+            self._row = np.full_like(self._column, n)
+        self.paired = _paired(index)
         self._shared = None if shared is None else shared[panel_order(n)]
         if shared is None and n > INTERLEAVE_ABOVE:
             sizes = index[0].nbytes, triangle(n) * lanes * np.dtype(dtype).itemsize
@@ -80,9 +93,8 @@ class Blocks(Part):
         else:
             data = aligned((batches, len(self._order), lanes), dtype)
         header = [form, n, index.strides[0], data.strides[0]]
-        super().__init__(
-            form.name.lower().replace("_", " "), "apply_blocks", batches, header, [index, data, self._shared], using
-        )
+        arrays = [index, data, self._shared, self.paired]
+        super().__init__(form.name.lower().replace("_", " "), "apply_blocks", batches, header, arrays, using)
 
     def share(self, shared: Array | None) -> None:
         if self._shared is not None and shared is not None:
@@ -103,6 +115,5 @@ class Blocks(Part):
 
     def scale(self, scale: Array) -> None:
         """A_K becomes diag(s) A_K diag(s), where s is `scale` on the cell's DOFs. For the formats of X."""
-        self._using.call(
-            "scale_blocks", self._struct, self.units, self.key[1] != SCALAR, len(self._order), self._column, scale
-        )
+        entries = len(self._order), self._row, self._column
+        self._using.call("scale_blocks", self._struct, self.units, self.key[1] != SCALAR, *entries, scale)

@@ -6,7 +6,7 @@
 #include "lanes.h"
 
 /* Keep in step with Format in native/parts.py. */
-enum { PACKED, SHARED1, SHARED3, SHARED6, SCALED, FACTOR_SINGLE, FACTOR_DOUBLE };
+enum { PACKED, SHARED1, SHARED3, SHARED6, SCALED, PACKED_SINGLE, FACTOR_SINGLE, FACTOR_DOUBLE };
 
 typedef struct {
   count         format, n;
@@ -14,6 +14,7 @@ typedef struct {
   const char   *index;                     /* (batches, n, LANES), int32 */
   const char   *data;                      /* (batches, entries, LANES) */
   const scalar *shared;                    /* (TRI(n), rank): the matrices common to all cells */
+  const char   *paired;                    /* (n): whether DOF i + 1 follows DOF i in memory in every cell */
 } Blocks;
 
 /* Small cells' data come in bursts too short for the hardware, and are prefetched this many bytes ahead. */
@@ -26,8 +27,9 @@ INLINE vec entry(int format, const char *data, const scalar *shared, count e)
   switch (format) {
   case SHARED1:
   case SCALED: return SPLAT(shared[e]);
-  case SHARED3: return c[0] * s[0] + c[1] * s[1] + c[2] * s[2];
-  case SHARED6: return c[0] * s[0] + c[1] * s[1] + c[2] * s[2] + c[3] * s[3] + c[4] * s[4] + c[5] * s[5];
+  case SHARED3: return s[0] + c[1] * s[1] + c[2] * s[2];
+  case SHARED6: return s[0] + c[1] * s[1] + c[2] * s[2] + c[3] * s[3] + c[4] * s[4] + c[5] * s[5];
+  case PACKED_SINGLE:
   case FACTOR_SINGLE: return WIDEN(((const single_vec *)data)[e]);
   default: return c[e];
   }
@@ -72,11 +74,17 @@ INLINE void panel(int format, int small, count i, int m, const char *data, const
   UNROLL for (int k = 0; k < m; k++) y[i + k] = t[k];
 }
 
+/* Does `one` for each DOF i of a cell, or `two` for i and i + 1. Pairs are counted from the end, as elements list first
+   the vertices' DOFs, which have no partners. */
+#define EACH_DOF(one, two) \
+  if (n % 2) { const count i = 0; one; } \
+  FOR(k, n % 2, n, 2, if (n > 4 && blocks.paired[k]) { const count i = k; two; } else UNROLL for (count i = k; i < k + 2; i++) one)
+
 INLINE double batches(int format, count n, int small, const Blocks *B, count first, count last, const scalar *x, scalar *y, count columns, count ldx, count ldy, vec *restrict xk, vec *restrict yk)
 {
   const Blocks  blocks = *B;
   const scalar *shared = blocks.shared;
-  const count   bytes  = format == SCALED ? n * sizeof(single_vec) : format == FACTOR_SINGLE ? TRI(n) * sizeof(single_vec) : format == PACKED || format == FACTOR_DOUBLE ? TRI(n) * sizeof(vec) : 0;
+  const count   bytes  = format == SCALED ? n * sizeof(single_vec) : format == PACKED_SINGLE || format == FACTOR_SINGLE ? TRI(n) * sizeof(single_vec) : format == PACKED || format == FACTOR_DOUBLE ? TRI(n) * sizeof(vec) : 0;
   vec           energy = ZERO;
 
   for (count b = first; b < last; b++) {
@@ -88,14 +96,15 @@ INLINE double batches(int format, count n, int small, const Blocks *B, count fir
       scalar       *yc = y + c * ldy;
       vec           sum = ZERO;
       __asm__("" : "+r"(xc), "+r"(yc)); /* or the compiler adds the offsets to every index */
-      FOR(i, 0, n, 1, xk[i] = gather(xc, index + i * LANES); if (format == SCALED) xk[i] *= WIDEN(((const single_vec *)data)[i]))
+      EACH_DOF(xk[i] = gather(xc, index + i * LANES), gather_pairs(xc, index + i * LANES, xk + i))
+      if (format == SCALED) { FOR(i, 0, n, 1, xk[i] *= WIDEN(((const single_vec *)data)[i])) }
       if (n % 4 == 1) panel(format, 1, 0, 1, data, shared, xk, yk);
       if (n % 4 == 2) panel(format, 1, 0, 2, data, shared, xk, yk);
       if (n % 4 == 3) panel(format, 1, 0, 3, data, shared, xk, yk);
       FOR(i, n % 4, n, 4, panel(format, small, i, 4, data, shared, xk, yk))
-      FOR(i, 0, n, 1, if (format == SHARED1) yk[i] *= *(const vec *)data; sum += CONJ(xk[i]) * yk[i]; if (format == SCALED) yk[i] *= WIDEN(((const single_vec *)data)[i]))
+      FOR(i, 0, n, 1, if (format >= SHARED1 && format <= SHARED6) yk[i] *= *(const vec *)data; sum += CONJ(xk[i]) * yk[i]; if (format == SCALED) yk[i] *= WIDEN(((const single_vec *)data)[i]))
       energy += sum;
-      FOR(i, 0, n, 1, scatter_add(yc, index + i * LANES, yk + i))
+      EACH_DOF(scatter_add(yc, index + i * LANES, yk + i), scatter_add_pairs(yc, index + i * LANES, yk + i))
     }
   }
   return lane_sum(energy);
@@ -114,12 +123,12 @@ INLINE double batches(int format, count n, int small, const Blocks *B, count fir
     vec xk[B->n + 1] __attribute__((aligned(64))), yk[B->n + 1] __attribute__((aligned(64))); \
     return batches(format, B->n, 0, ARGUMENTS, xk, yk); \
   }
-FORMAT(PACKED) FORMAT(SHARED1) FORMAT(SHARED3) FORMAT(SHARED6) FORMAT(SCALED) FORMAT(FACTOR_SINGLE) FORMAT(FACTOR_DOUBLE)
+FORMAT(PACKED) FORMAT(SHARED1) FORMAT(SHARED3) FORMAT(SHARED6) FORMAT(SCALED) FORMAT(PACKED_SINGLE) FORMAT(FACTOR_SINGLE) FORMAT(FACTOR_DOUBLE)
 
 /* Applies batches [first, last) to `columns` vectors, ldx and ldy apart. Returns these cells' share of x^H A x. */
 double apply_blocks(const Blocks *B, count first, count last, const scalar *x, scalar *y, count columns, count ldx, count ldy)
 {
-  static __typeof__(apply_blocks) *const apply[] = {apply_PACKED, apply_SHARED1, apply_SHARED3, apply_SHARED6, apply_SCALED, apply_FACTOR_SINGLE, apply_FACTOR_DOUBLE};
+  static __typeof__(apply_blocks) *const apply[] = {apply_PACKED, apply_SHARED1, apply_SHARED3, apply_SHARED6, apply_SCALED, apply_PACKED_SINGLE, apply_FACTOR_SINGLE, apply_FACTOR_DOUBLE};
   return apply[B->format](ARGUMENTS);
 }
 
@@ -133,16 +142,17 @@ void store_blocks(const Blocks *B, count first, count last, count is_single, cou
   }
 }
 
-/* Entry e of each batch *= scale[index[column[e]]]. */
-void scale_blocks(const Blocks *B, count batches, count is_single, count entries, const int32_t *column, const scalar *scale)
+/* Entry e of each batch *= scale[index[row[e]]] scale[index[column[e]]]. Row n stands for the factor 1. */
+void scale_blocks(const Blocks *B, count batches, count is_single, count entries, const int32_t *row, const int32_t *column, const scalar *scale)
 {
   vec s[B->n + 1];
 
+  s[B->n] = SPLAT(1);
   for (count b = 0; b < batches; b++) {
     char *data = (char *)B->data + b * B->data_stride;
     for (count j = 0; j < B->n; j++) s[j] = gather(scale, (const int32_t *)(B->index + b * B->index_stride) + j * LANES);
-    if (is_single) for (count e = 0; e < entries; e++) ((single_vec *)data)[e] = NARROW(WIDEN(((single_vec *)data)[e]) * s[column[e]]);
-    else for (count e = 0; e < entries; e++) ((vec *)data)[e] *= s[column[e]];
+    if (is_single) for (count e = 0; e < entries; e++) ((single_vec *)data)[e] = NARROW(WIDEN(((single_vec *)data)[e]) * s[row[e]] * s[column[e]]);
+    else for (count e = 0; e < entries; e++) ((vec *)data)[e] *= s[row[e]] * s[column[e]];
   }
 }
 

@@ -108,12 +108,19 @@ void invert(count batches, count n, const vec *packed, const vec *diagonal, cons
 void gram(count batches, count n, const vec *factor, vec *product)
 {
   for (count b = 0; b < batches; b++, factor += TRI(n))
-    for (count i = 0; i < n; i++)
-      for (count j = 0; j <= i; j++) {
+    for (count i = 0; i < n; i++) {
+      count j = 0;
+      for (; j + 3 <= i; j += 4) {
+        vec t[4] = {ZERO, ZERO, ZERO, ZERO};
+        for (count k = i; k < n; k++) UNROLL for (int r = 0; r < 4; r++) t[r] += CONJ(factor[TRI(k) + i]) * factor[TRI(k) + j + r];
+        UNROLL for (int r = 0; r < 4; r++) *product++ = t[r];
+      }
+      for (; j <= i; j++) {
         vec t = ZERO;
         for (count k = i; k < n; k++) t += CONJ(factor[TRI(k) + i]) * factor[TRI(k) + j];
         *product++ = t;
       }
+    }
 }
 
 /* Writes A as a combination of `rank` shared matrices, each of which is 1 at its own pivot and 0 at the others'.
