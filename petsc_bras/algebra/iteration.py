@@ -34,6 +34,10 @@ class Iteration:
         self.r, self._x, self._p, self._w = (aligned((padded,), zero=True) for _ in range(4))
         self._alpha = 0.0
 
+    def scratch(self) -> tuple[Array, Array]:
+        """Two vectors like `r`, for any use between solves."""
+        return self._p, self._w
+
     def steps(
         self, mass: Operator, inverse: Operator, total: Total, recurrence: Iterator[tuple[float, float]] | None
     ) -> Iterator[float]:

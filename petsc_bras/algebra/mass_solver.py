@@ -60,26 +60,31 @@ class MassSolver:
     def mismatch(self) -> float:
         """The largest relative difference, row by row, between the cells and the operator on a random vector."""
         assert self._cells is not None
-        cells, r = self._cells, self._work.r
+        # This is the set-up's peak of memory, so it works in place.
+        cells, r, (y, outer_root) = self._cells, self._work.r, self._work.scratch()
+        kept, fixed = cells.layout.kept, cells.layout.numbering.fixed
+        x = self._operator.createVecRight()
+        x.array[:] = _signs(len(cells.diagonal), self._comm)
         root = cells.diagonal.copy()
-        root[cells.layout.numbering.fixed] = np.abs(self.fixed_diagonal)
+        root[fixed] = np.abs(self.fixed_diagonal)
         np.sqrt(root, out=root)
-        x, b = self._operator.createVecs()
-        np.divide(_signs(len(root), self._comm), root, out=x.array)
+        x.array[:] /= root
+        y[: self._size], outer_root[: self._size] = x.array_r[kept], root[kept]
+        b = x.duplicate()
         self._operator.mult(x, b)
+        b.scale(-1)
         self._load(b.array_r)
-        y = np.zeros_like(r)
-        y[: self._size] = -x.array_r[cells.layout.kept]
         self._mass.add(y, r)
-        outer = np.abs(r[: self._size] / root[cells.layout.kept]).max(initial=0)
-        # Recovering the eliminated DOFs must give those of x, as accurately as the cells' conditioning allows.
+        r[: self._size] /= outer_root[: self._size]
+        outer = np.abs(r, out=r).real.max(initial=0)
+        # Recovering the eliminated DOFs for -b must cancel those of x, as accurately as the cells' conditioning allows.
         error = x.array
-        error *= -1
         y *= -1
         if cells.layout.skeleton is cells.layout.numbering:
-            y[cells.layout.numbering.fixed] = 0
+            y[fixed] = 0
         self._recover(y, error)
-        inner = np.abs(error * root).max(initial=0) / cells.growth
+        error *= root
+        inner = np.abs(error, out=error).real.max(initial=0) / cells.growth
         self._rhs = np.zeros(0)
         x.destroy()
         b.destroy()

@@ -69,45 +69,60 @@ INLINE uint64_t lane_index(const int32_t *index, int l)
 #endif
 }
 
-/* Scalar loads: on the processors measured they beat the gather instructions. */
-INLINE vec gather(const scalar *x, const int32_t *index)
-{
-  vec v = ZERO;
-  EACH_LANE LANE(v, l) = x[lane_index(index, l)];
-  return v;
-}
+/* Declares at[l] = index[l]. The empty statement stops the compiler from hoisting or sharing these, and then spilling them. */
+#define LOAD_INDICES(at, index) \
+  uint64_t at[LANES]; \
+  __asm__ volatile("" : "+r"(index)); \
+  EACH_LANE at[l] = lane_index(index, l)
 
 /* One lane at a time, as neighbouring cells share DOFs. */
 INLINE void scatter_add(scalar *y, const int32_t *index, const vec *v)
 {
-  EACH_LANE y[lane_index(index, l)] += ((const scalar *)v)[l];
+  LOAD_INDICES(at, index);
+  EACH_LANE y[at[l]] += ((const scalar *)v)[l];
 }
 
-/* The same two for v[0] at index[l] and v[1] at index[l] + 1, with half the loads and stores. */
+/* The functions for pairs move v[0] at index[l] and v[1] at index[l] + 1, with half the loads and stores. */
 #if LANES >= 4 && defined(PETSC_USE_REAL_DOUBLE)
 typedef scalar pair __attribute__((vector_size(2 * sizeof(scalar)), aligned(sizeof(scalar)), may_alias));
-  #define PAIR(l)      *(const pair *)(x + lane_index(index, l))
-  #define TWO_PAIRS(l) _mm256_set_m128d(PAIR(l + 2), PAIR(l))
+  #define HALF(PAIR, l) _mm256_set_m128d(PAIR(l + 2), PAIR(l))
   #if LANES == 8
-    #define EVERY_OTHER(l) _mm512_insertf64x2(_mm512_insertf64x2(_mm512_castpd256_pd512(TWO_PAIRS(l)), PAIR(l + 4), 2), PAIR(l + 6), 3)
+    #define JOIN(PAIR, l)   _mm512_insertf64x4(_mm512_castpd256_pd512(HALF(PAIR, l)), HALF(PAIR, l + 4), 1)
     #define ZIP(half, a, b) _mm512_unpack##half##_pd(a, b)
   #else
-    #define EVERY_OTHER(l) TWO_PAIRS(l)
+    #define JOIN(PAIR, l)   HALF(PAIR, l)
     #define ZIP(half, a, b) _mm256_unpack##half##_pd(a, b)
   #endif
+  #define APART(l)    _mm_loadh_pd(_mm_load_sd(x + at[l]), x + at[l + 1])
+  #define ADJACENT(l) _mm_loadu_pd(x + at[l])
+
+/* Scalar loads: on the processors measured they beat the gather instructions. */
+INLINE vec gather(const scalar *x, const int32_t *index)
+{
+  LOAD_INDICES(at, index);
+  return JOIN(APART, 0);
+}
 
 INLINE void gather_pairs(const scalar *x, const int32_t *index, vec *v)
 {
-  const vec even = EVERY_OTHER(0), odd = EVERY_OTHER(1);
+  LOAD_INDICES(at, index);
+  const vec even = JOIN(ADJACENT, 0), odd = JOIN(ADJACENT, 1);
   v[0] = ZIP(lo, even, odd), v[1] = ZIP(hi, even, odd);
 }
 
 INLINE void scatter_add_pairs(scalar *y, const int32_t *index, const vec *v)
 {
   const vec zipped[2] = {ZIP(lo, v[0], v[1]), ZIP(hi, v[0], v[1])};
-  EACH_LANE *(pair *)(y + lane_index(index, l)) += ((const pair *)(zipped + l % 2))[l / 2];
+  LOAD_INDICES(at, index);
+  EACH_LANE *(pair *)(y + at[l]) += ((const pair *)(zipped + l % 2))[l / 2];
 }
 #else
+INLINE vec gather(const scalar *x, const int32_t *index)
+{
+  vec v = ZERO;
+  EACH_LANE LANE(v, l) = x[lane_index(index, l)];
+  return v;
+}
   #define gather_pairs(x, index, v)      ((v)[0] = gather(x, index), (v)[1] = gather(x + 1, index))
   #define scatter_add_pairs(y, index, v) (scatter_add(y, index, v), scatter_add(y + 1, index, v + 1))
 #endif
