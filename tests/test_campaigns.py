@@ -1,6 +1,7 @@
 """The commands that keep a results folder: the reproduction, the benchmark and the scaling studies."""
 
 import csv
+import dataclasses
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from petsc_bras.experiments import campaign, paper, results, tables
 from petsc_bras.experiments.benchmark import mass as benchmark_mass
 from petsc_bras.experiments.benchmark import report as benchmark_report
+from petsc_bras.experiments.benchmark import suites as benchmark_suites
 from petsc_bras.experiments.reproduction import cases, measure, report
 from petsc_bras.experiments.scaling import model
 from petsc_bras.experiments.timing import Bench
@@ -91,6 +93,16 @@ def test_the_benchmarks_speed_up_is_over_the_fastest_peer_that_converged():
         [record | {"problem": {"suite": "paper", "family": "RT", "dim": 2, "degree": 1}, "environment": {"ranks": 1}}]
     )
     assert "3.5 (2D RT 1)" in text
+
+
+def test_the_benchmarks_of_size_vectors_and_explicit_runs(tmp_path):
+    small = {"family": "Lagrange", "dim": 2, "degree": 2, "dofs": 400}
+    every = benchmark_suites.cases(("size", "vectors", "explicit"), (), quick=True)
+    chosen = {case.suite: dataclasses.replace(case, arguments=case.arguments | small) for case in every}.values()
+    campaign.run([*chosen], tmp_path)
+    records = campaign.load([*chosen], tmp_path, [1])
+    assert benchmark_report.report(records).count("\n| 2D Lagrange 2 ") == 3
+    assert 0 < campaign.runs_of(records[-1])["BRAS fast"]["difference"] < 1e-8  # from the run with LU
 
 
 def test_each_solver_is_charged_for_the_matrix_that_it_uses():

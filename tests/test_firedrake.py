@@ -51,6 +51,24 @@ def test_dense_formula_from_the_broken_space(family, degree, dim):
     assert close(applied(make_ksp(operator, SOLVERS["element"]).pc.apply, operator), expected, 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("family", "degree", "dim", "formats"),
+    [
+        ("Lagrange", 3, 3, ["shared1", "scaled"]),
+        ("N2curl", 1, 2, ["shared3", "packed single"]),
+        ("N1curl", 2, 3, ["shared6", "packed single"]),
+    ],
+)
+def test_affine_cells_share_the_fewest_matrices(family, degree, dim, formats):
+    mesh = unit_mesh(dim, 12 // (dim - 1), perturb=0.15)
+    form = mass(fd.FunctionSpace(mesh, family, degree))
+    petsc_bras.attach(operator := fd.assemble(form).petscmat, petsc_bras.elements_from_form(form))
+    (ksp := make_ksp(operator, SOLVERS["fast"])).setUp()
+    cells = ksp.getPythonContext().cells
+    found = COMM.allgather([part.name for part in cells.mass.inside + cells.inverse.inside])
+    assert found == [formats] * COMM.size
+
+
 def test_on_dg_it_is_the_exact_inverse():
     form = mass(fd.FunctionSpace(unit_mesh(2, 3, perturb=0.15), "DG", 2))
     product = dense(petsc_bras.inverse_matrix(petsc_bras.elements_from_form(form))) @ dense(fd.assemble(form).petscmat)

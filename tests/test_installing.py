@@ -73,10 +73,9 @@ def test_the_doctor_names_a_mismatch_of_petsc_and_of_mpi(tmp_path):
         assert expected in result.stdout
 
 
-def test_the_doctor_accepts_a_launcher_that_runs_lines_together(tmp_path, monkeypatch):
+def test_the_doctor_accepts_a_launcher_that_runs_lines_together(tmp_path):
     launcher = tmp_path / "mpiexec"
     launcher.write_text(f'#!/bin/sh\nprintf "[host] notice"\n"{shutil.which("mpiexec")}" "$@" | tr -d "\\n"\n')
     launcher.chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    result = run(sys.executable, "-c", "from petsc_bras.cli import doctor; print(doctor.check_launcher())")
-    assert (result.returncode, result.stdout.strip()) == (0, str(launcher))
+    output = succeed("petsc-bras", "doctor", env={"PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    assert f"ok    launcher: {launcher}" in output

@@ -106,3 +106,9 @@ def test_the_block_scripts(script, words, solvers, tmp_path):
     succeed(sys.executable, f"scripts/{script}.py", "--dofs", 600, *words, "--output", tmp_path / "x.json")
     runs = results.read(tmp_path / "x.json")["runs"]
     assert [run["solver"] for run in runs] == solvers and all(run["true_residual"] <= 1e-8 for run in runs)
+
+
+@pytest.mark.parametrize("script", ["mixed_poisson", "biharmonic"])
+def test_help_lists_our_options_in_the_block_scripts(script):
+    output = succeed(sys.executable, f"scripts/{script}.py", "--dofs", "200", "-help")
+    assert "-fieldsplit_1_pc_bras_schur_inverse" in output and "-fieldsplit_0_pc_bras_weights" in output
