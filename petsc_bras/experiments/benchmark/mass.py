@@ -54,18 +54,14 @@ def mass_case(
     mesh: Path | None = None,
     variable: bool = False,
 ) -> Record:
-    """The fast solve and then `solvers`, on a perturbed unit mesh or a file.
-
-    Refreshes and "BRAS with CG" are timed on one rank only.
-    """
+    """The fast solve and then `solvers`, on a perturbed unit mesh or a file. Refreshes are timed on one rank only."""
     domain = gmsh.read_mesh(mesh) if mesh else _unit_mesh(dim, mass.resolution(family, degree, dim, dofs))
     factor = fd.Constant(1.0)
 
     def make_system(on: Any) -> System:
         return mass.mass_system(on, family, degree, factor * mass.smooth_weight(on) if variable else factor)
 
-    labels = ("BRAS fast", *(label for label in solvers if label != "BRAS with CG" or COMM.size == 1))
-    options = {label: mass.SOLVERS[label] | mass.TOLERANCES for label in labels}
+    options = {label: mass.SOLVERS[label] | mass.TOLERANCES for label in ("BRAS fast", *solvers)}
     warm_up(make_system(meshes.small_like(domain)), options)
     bench = Bench(make_system(domain))
     bench.solution.assign(1)  # so that its pages are not charged to the first solver

@@ -50,8 +50,10 @@ def _speed(record: Record, first: Record) -> Record:
 def _costs(record: Record, first: Record) -> Record:
     runs, problem = runs_of(record), record["problem"]
     fast, icc = runs[FAST], runs["ICC"]
+    over_icc = _ratio(_solve(record, "ICC"), _solve(record, PLAIN))
     if record is not first:
         return {
+            f"PC over ICC, {ranks_of(record)} ranks": over_icc,
             f"gain on {ranks_of(record)} ranks": _ratio(_solve(first, FAST), _solve(record, FAST)),
             f"stream gain on {ranks_of(record)}": record["stream_gbs"] / first["stream_gbs"],
         }
@@ -63,7 +65,7 @@ def _costs(record: Record, first: Record) -> Record:
         "that over the paper's": _ratio(
             over_jacobi, theirs[0]["cg_s_diag"] / theirs[0]["cg_s_bras"] if theirs else None
         ),
-        "PC over ICC": _ratio(_solve(record, "ICC"), _solve(record, PLAIN)),
+        "PC over ICC": over_icc,
         "first solution": _total(fast) / _total(icc),
         "refresh": _ratio(fast["extra"].get("refresh_seconds"), record.get("reassembly_seconds")),
         "memory": _ratio(fast["extra"]["peak_mb"], icc["extra"]["peak_mb"]),
