@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from petsc_bras.experiments import campaign, paper, results, tables
+from petsc_bras.experiments import blocks, campaign, paper, results, tables
 from petsc_bras.experiments.benchmark import mass as benchmark_mass
 from petsc_bras.experiments.benchmark import report as benchmark_report
 from petsc_bras.experiments.benchmark import suites as benchmark_suites
@@ -67,6 +67,14 @@ def test_the_report_flags_what_differs_from_the_paper(tmp_path):
     assert int(row["cg_its_bras"]) <= int(row["chebyshev_its_bras"]) <= int(row["fixed_point_its_bras"])
 
 
+def test_the_papers_mixed_poisson_takes_the_better_threshold(monkeypatch):
+    def iterations(*thresholds):
+        monkeypatch.setattr(blocks, "PAPER_THRESHOLDS", thresholds)
+        return blocks.mixed_poisson_case(2, 2, 2500, ("bras",), as_in_paper=True)["runs"][0]["iterations"]
+
+    assert iterations(0.9, 0.15) == iterations(0.15) < iterations(0.9)
+
+
 def test_the_benchmark_on_a_mesh_file(tmp_path):
     (mesh := tmp_path / "a | b.msh").write_bytes(msh.contents(*msh.SQUARE))
     command = (
@@ -103,6 +111,14 @@ def test_the_benchmarks_of_size_vectors_and_explicit_runs(tmp_path):
     records = campaign.load([*chosen], tmp_path, [1])
     assert benchmark_report.report(records).count("\n| 2D Lagrange 2 ") == 3
     assert 0 < campaign.runs_of(records[-1])["BRAS fast"]["difference"] < 1e-8  # from the run with LU
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("family", "degree"), [("Lagrange", 1), ("BDM", 2)], ids=["without inodes", "with inodes"])
+def test_every_solver_of_the_benchmark_converges(family, degree):
+    bench = Bench(mass.mass_system(meshes.unit_mesh(2, 6), family, degree))
+    for label, options in mass.SOLVERS.items():
+        assert bench.run(label, options | mass.TOLERANCES).true_residual <= 1.1e-10
 
 
 def test_each_solver_is_charged_for_the_matrix_that_it_uses():

@@ -56,7 +56,8 @@ def test_constrained_rows_invert_the_operators_own_diagonal(storage):
 
 @pytest.mark.parametrize("storage", ["aij", "element", "auto"])
 @pytest.mark.parametrize("seed", [1, 4])
-def test_many_vectors_at_once(storage, seed):
+def test_many_vectors_at_once(storage, seed, monkeypatch):
+    monkeypatch.setattr("petsc_bras.algebra.halo.SHARED_BYTES", 1)  # a run for each batch
     problem = Problem.tangle(seed, idle=True)
     operator, columns = problem.operator(), random(np.random.default_rng(0), problem.size, 3)
     x, y = (PETSc.Mat().createDense(((problem.rows, None), (None, 3))).setUp() for _ in range(2))

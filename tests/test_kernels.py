@@ -85,11 +85,11 @@ def test_fit(kernels):
 
 
 def check_part(part, matrices, dofs, tolerance):
-    x = random(np.random.default_rng(0), 2, SIZE)
+    x = random(np.random.default_rng(0), SIZE)
     y, middle = np.zeros_like(x), part.units // 2
-    addresses = x.ctypes.data, y.ctypes.data, 2, SIZE, SIZE
+    addresses = x.ctypes.data, y.ctypes.data
     energy = part.add(0, middle, *addresses) + part.add(middle, part.units, *addresses)
-    expected = np.array([twins.apply(matrices, dofs, column) for column in x])
+    expected = twins.apply(matrices, dofs, x)
     assert close(y, expected, tolerance)
     assert energy == pytest.approx(np.vdot(x, expected).real, rel=tolerance)
 

@@ -9,9 +9,12 @@ from petsc4py import PETSc
 from ..native.kernels import Array
 from ..native.parts import Part
 from ..native.plugin import INDEX, SCALAR
-from .batches import Layout
+from .batches import Layout, spans
 
 _UNIT = {"f": MPI.FLOAT, "d": MPI.DOUBLE, "F": MPI.C_FLOAT_COMPLEX, "D": MPI.C_DOUBLE_COMPLEX}[SCALAR.char]
+#: Several vectors meet this many bytes of an operator in turn, while those stay in cache. Taking them batch by batch
+#: is slower: the processor cannot prefetch so many vectors at once.
+SHARED_BYTES = 1 << 21
 
 
 class Halo:
@@ -78,10 +81,12 @@ class CellOperator:
 
     def add_columns(self, x: Array, y: Array) -> None:
         """Y += A X for column-major blocks, reading the inside cells' data once. Collective."""
-        strides = x.strides[1] // x.itemsize, y.strides[1] // y.itemsize
+        addresses = [(source.ctypes.data, target.ctypes.data) for source, target in zip(x.T, y.T, strict=True)]
         with self._event:
             for part in self.inside:
-                part.add(0, part.units, x.ctypes.data, y.ctypes.data, x.shape[1], *strides)
+                for span in spans(part.units, part.units * SHARED_BYTES // part.nbytes):
+                    for pair in addresses:
+                        part.add(span.start, span.stop, *pair)
             for column in range(x.shape[1]):
                 self._halo.fetch(x[:, column])
                 self._border()

@@ -1,6 +1,7 @@
 """Measurements of the two block systems. Each returns the content of a result file, and is collective on the world."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -11,18 +12,26 @@ from .memory import Peak
 from .results import Record
 from .timing import Bench, compare_warm, warm_up
 
+#: The paper gives each solver the PyAMG threshold, of these, with which it converges sooner.
+PAPER_THRESHOLDS = (0.15, 0.25)
+
 
 def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str], as_in_paper: bool = False) -> Record:
     """On a perturbed mesh, or as in the paper: on a uniform one, with PyAMG and multiplicity weights."""
     n = meshes.resolution(lambda mesh: mixed_poisson.mixed_space(mesh, "BDM", degree).dim(), dim, dofs)
     mesh = meshes.unit_mesh(dim, n, perturb=0 if as_in_paper else meshes.PERTURBATION)
     options = {label: mixed_poisson.solvers(degree, dim)[label] for label in solvers}
-    if as_in_paper:
-        options = {
-            label: mixed_poisson.with_pyamg(o) | {"fieldsplit_0_pc_bras_weights": "multiplicity"}
-            for label, o in options.items()
-        }
-    return compare_warm(lambda on: mixed_poisson.mixed_system(on, "BDM", degree), mesh, options)
+    make_system = functools.partial(mixed_poisson.mixed_system, family="BDM", degree=degree)
+    if not as_in_paper:
+        return compare_warm(make_system, mesh, options)
+    tries = []
+    for threshold in PAPER_THRESHOLDS:
+        theirs = {"fieldsplit_0_pc_bras_weights": "multiplicity", "fieldsplit_1_schur_pc_pyamg_threshold": threshold}
+        tries.append(
+            compare_warm(make_system, mesh, {k: mixed_poisson.with_pyamg(o) | theirs for k, o in options.items()})
+        )
+    by_solver = zip(*(record["runs"] for record in tries), strict=True)
+    return tries[0] | {"runs": [min(runs, key=lambda r: (not r["converged"], r["iterations"])) for runs in by_solver]}
 
 
 def biharmonic_case(

@@ -13,6 +13,7 @@ from firedrake.solving_utils import KSPReasons
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..native import plugin
 from ..problems import meshes
 from ..problems.system import System
 
@@ -95,6 +96,8 @@ class Bench:
         )
         with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
             solver.snes.ksp.setOperators(matrix.petscmat)
+            if solver.snes.ksp.pc.getType() == "eisenstat" and matrix.petscmat.getType() == "mpiaij":
+                plugin.call("PetscBrasAllowEisenstat", matrix.petscmat)
             yield solver.snes.ksp
         solver.snes.destroy()
 

@@ -43,7 +43,7 @@ class Kernels:
         self.library = c = ctypes.CDLL(str(plugin.FOLDER / build.kernel_file(instruction_set)))
         self.lanes: int = c.lanes()
         for apply in (c.apply_blocks, c.apply_rows):
-            apply.argtypes = [_POINTER, _COUNT, _COUNT, _POINTER, _POINTER, _COUNT, _COUNT, _COUNT]
+            apply.argtypes = [_POINTER, _COUNT, _COUNT, _POINTER, _POINTER]
         c.apply_blocks.restype = c.apply_rows.restype = c.update_residual.restype = _REAL
         c.checksum.restype = ctypes.c_uint64
 

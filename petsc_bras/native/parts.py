@@ -53,9 +53,9 @@ class Part:
         self._struct = np.array(header + [0 if a is None else a.ctypes.data for a in arrays], np.int64)
         self._apply = functools.partial(getattr(using.library, function), address(self._struct))
 
-    def add(self, first: int, last: int, x: int, y: int, vectors: int = 1, ldx: int = 0, ldy: int = 0) -> float:
+    def add(self, first: int, last: int, x: int, y: int) -> float:
         """y += A x on units [first, last), for x and y given by address. Returns their share of x^H A x."""
-        return self._apply(first, last, x, y, vectors, ldx, ldy)
+        return self._apply(first, last, x, y)
 
 
 class Rows(Part):

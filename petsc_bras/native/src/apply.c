@@ -80,7 +80,7 @@ INLINE void panel(int format, int small, count i, int m, const char *data, const
   if (n % 2) { const count i = 0; one; } \
   FOR(k, n % 2, n, 2, if (n > 4 && blocks.paired[k]) { const count i = k; two; } else UNROLL for (count i = k; i < k + 2; i++) one)
 
-INLINE double batches(int format, count n, int small, const Blocks *B, count first, count last, const scalar *x, scalar *y, count columns, count ldx, count ldy, vec *restrict xk, vec *restrict yk)
+INLINE double batches(int format, count n, int small, const Blocks *B, count first, count last, const scalar *x, scalar *y, vec *restrict xk, vec *restrict yk)
 {
   const Blocks  blocks = *B;
   const scalar *shared = blocks.shared;
@@ -90,34 +90,29 @@ INLINE double batches(int format, count n, int small, const Blocks *B, count fir
   for (count b = first; b < last; b++) {
     const int32_t *index = (const int32_t *)(blocks.index + b * blocks.index_stride);
     const char    *data  = blocks.data + b * blocks.data_stride;
+    vec            sum   = ZERO;
     if (small && (n <= 6 || format == SCALED)) UNROLL for (int k = 0; k < bytes; k += 64) __builtin_prefetch(data + AHEAD + k);
-    for (count c = 0; c < columns; c++) {
-      const scalar *xc = x + c * ldx;
-      scalar       *yc = y + c * ldy;
-      vec           sum = ZERO;
-      __asm__("" : "+r"(xc), "+r"(yc)); /* or the compiler adds the offsets to every index */
-      EACH_DOF(xk[i] = gather(xc, index + i * LANES), gather_pairs(xc, index + i * LANES, xk + i))
-      if (format == SCALED) { FOR(i, 0, n, 1, xk[i] *= WIDEN(((const single_vec *)data)[i])) }
-      if (n % 4 == 1) panel(format, 1, 0, 1, data, shared, xk, yk);
-      if (n % 4 == 2) panel(format, 1, 0, 2, data, shared, xk, yk);
-      if (n % 4 == 3) panel(format, 1, 0, 3, data, shared, xk, yk);
-      FOR(i, n % 4, n, 4, panel(format, small, i, 4, data, shared, xk, yk))
-      FOR(i, 0, n, 1, if (format >= SHARED1 && format <= SHARED6) yk[i] *= *(const vec *)data; sum += CONJ(xk[i]) * yk[i]; if (format == SCALED) yk[i] *= WIDEN(((const single_vec *)data)[i]))
-      energy += sum;
-      EACH_DOF(scatter_add(yc, index + i * LANES, yk + i), scatter_add_pairs(yc, index + i * LANES, yk + i))
-    }
+    EACH_DOF(xk[i] = gather(x, index + i * LANES), gather_pairs(x, index + i * LANES, xk + i))
+    if (format == SCALED) { FOR(i, 0, n, 1, xk[i] *= WIDEN(((const single_vec *)data)[i])) }
+    if (n % 4 == 1) panel(format, 1, 0, 1, data, shared, xk, yk);
+    if (n % 4 == 2) panel(format, 1, 0, 2, data, shared, xk, yk);
+    if (n % 4 == 3) panel(format, 1, 0, 3, data, shared, xk, yk);
+    FOR(i, n % 4, n, 4, panel(format, small, i, 4, data, shared, xk, yk))
+    FOR(i, 0, n, 1, if (format >= SHARED1 && format <= SHARED6) yk[i] *= *(const vec *)data; sum += CONJ(xk[i]) * yk[i]; if (format == SCALED) yk[i] *= WIDEN(((const single_vec *)data)[i]))
+    energy += sum;
+    EACH_DOF(scatter_add(y, index + i * LANES, yk + i), scatter_add_pairs(y, index + i * LANES, yk + i))
   }
   return lane_sum(energy);
 }
 
-#define ARGUMENTS B, first, last, x, y, columns, ldx, ldy
+#define ARGUMENTS B, first, last, x, y
 #define SIZE(format, n) \
   case n: { \
     vec xk[n], yk[n]; \
     return batches(format, n, 1, ARGUMENTS, xk, yk); \
   }
 #define FORMAT(format) \
-  static double apply_##format(const Blocks *B, count first, count last, const scalar *x, scalar *y, count columns, count ldx, count ldy) \
+  static double apply_##format(const Blocks *B, count first, count last, const scalar *x, scalar *y) \
   { \
     switch (B->n) { SIZE(format, 3) SIZE(format, 4) SIZE(format, 6) SIZE(format, 9) SIZE(format, 10) SIZE(format, 12) } \
     vec xk[B->n + 1] __attribute__((aligned(64))), yk[B->n + 1] __attribute__((aligned(64))); \
@@ -125,8 +120,8 @@ INLINE double batches(int format, count n, int small, const Blocks *B, count fir
   }
 FORMAT(PACKED) FORMAT(SHARED1) FORMAT(SHARED3) FORMAT(SHARED6) FORMAT(SCALED) FORMAT(PACKED_SINGLE) FORMAT(FACTOR_SINGLE) FORMAT(FACTOR_DOUBLE)
 
-/* Applies batches [first, last) to `columns` vectors, ldx and ldy apart. Returns these cells' share of x^H A x. */
-double apply_blocks(const Blocks *B, count first, count last, const scalar *x, scalar *y, count columns, count ldx, count ldy)
+/* Applies batches [first, last). Returns these cells' share of x^H A x. */
+double apply_blocks(const Blocks *B, count first, count last, const scalar *x, scalar *y)
 {
   static __typeof__(apply_blocks) *const apply[] = {apply_PACKED, apply_SHARED1, apply_SHARED3, apply_SHARED6, apply_SCALED, apply_PACKED_SINGLE, apply_FACTOR_SINGLE, apply_FACTOR_DOUBLE};
   return apply[B->format](ARGUMENTS);

@@ -228,3 +228,16 @@ PetscErrorCode PetscBrasInsert(Mat A, int64_t batches, int64_t n, int64_t lanes,
   PetscCall(PetscFree2(block, dofs));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
+
+/* An MPIAIJ matrix claims this operation even if its diagonal block, having no inodes, lacks it. PCEISENSTAT then fails. */
+PetscErrorCode PetscBrasAllowEisenstat(Mat matrix)
+{
+  Mat       block;
+  PetscBool has;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetDiagonalBlock(matrix, &block));
+  PetscCall(MatHasOperation(block, MATOP_MULT_DIAGONAL_BLOCK, &has));
+  if (!has) PetscCall(MatSetOperation(matrix, MATOP_MULT_DIAGONAL_BLOCK, NULL));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -76,34 +76,33 @@ typedef struct {
   const void    *values;
 } Rows;
 
-INLINE double slices(int is_single, const Rows *A, count first, count last, const scalar *x, scalar *y, count vectors, count ldx, count ldy)
+INLINE double slices(int is_single, const Rows *A, count first, count last, const scalar *x, scalar *y)
 {
   const int32_t *columns = A->columns;
   vec            energy  = ZERO;
 
-  for (count s = first; s < last; s++)
-    for (count c = 0; c < vectors; c++) {
-      const scalar *xs = x + c * ldx + s * LANES;
-      scalar       *ys = y + c * ldy + s * LANES;
-      vec           sum = ZERO;
-      for (count k = A->start[s]; k < A->start[s + 1]; k++) {
-        const single_vec *narrow = (const single_vec *)A->values + k;
-        const vec        *wide   = (const vec *)A->values + k;
-        __builtin_prefetch(is_single ? (const void *)(narrow + AHEAD) : (const void *)(wide + AHEAD));
-        __builtin_prefetch(columns + (k + AHEAD) * LANES);
-        sum += (is_single ? WIDEN(*narrow) : *wide) * gather(x + c * ldx, columns + k * LANES);
-      }
-      if ((s + 1) * LANES <= A->rows) {
-        *(vec *)ys += sum;
-        energy += CONJ(*(const vec *)xs) * sum;
-      } else
-        for (int l = 0; l < A->rows % LANES; l++) ys[l] += LANE(sum, l), LANE(energy, l) += CONJ(xs[l]) * LANE(sum, l);
+  for (count s = first; s < last; s++) {
+    const scalar *xs  = x + s * LANES;
+    scalar       *ys  = y + s * LANES;
+    vec           sum = ZERO;
+    for (count k = A->start[s]; k < A->start[s + 1]; k++) {
+      const single_vec *narrow = (const single_vec *)A->values + k;
+      const vec        *wide   = (const vec *)A->values + k;
+      __builtin_prefetch(is_single ? (const void *)(narrow + AHEAD) : (const void *)(wide + AHEAD));
+      __builtin_prefetch(columns + (k + AHEAD) * LANES);
+      sum += (is_single ? WIDEN(*narrow) : *wide) * gather(x, columns + k * LANES);
     }
+    if ((s + 1) * LANES <= A->rows) {
+      *(vec *)ys += sum;
+      energy += CONJ(*(const vec *)xs) * sum;
+    } else
+      for (int l = 0; l < A->rows % LANES; l++) ys[l] += LANE(sum, l), LANE(energy, l) += CONJ(xs[l]) * LANE(sum, l);
+  }
   return lane_sum(energy);
 }
 
 /* y += A x on slices [first, last); the arguments and result are those of apply_blocks. */
-double apply_rows(const Rows *A, count first, count last, const scalar *x, scalar *y, count vectors, count ldx, count ldy)
+double apply_rows(const Rows *A, count first, count last, const scalar *x, scalar *y)
 {
-  return A->is_single ? slices(1, A, first, last, x, y, vectors, ldx, ldy) : slices(0, A, first, last, x, y, vectors, ldx, ldy);
+  return A->is_single ? slices(1, A, first, last, x, y) : slices(0, A, first, last, x, y);
 }
