@@ -144,7 +144,8 @@ def test_counts_from_the_log_and_the_model(tmp_path):
         "--results",
         tmp_path,
     )
-    assert "Cost model (not a measurement)" in succeed(*command)
+    output = succeed(*command)
+    assert "Cost model (not a measurement)" in output and "WARNING" not in output
     serial, parallel = sorted(map(results.read, tmp_path.glob("*.json")), key=campaign.ranks_of)
     runs = campaign.runs_of(parallel)
     assert abs(runs["BRAS fast"]["iterations"] - campaign.runs_of(serial)["BRAS fast"]["iterations"]) <= 1

@@ -12,6 +12,9 @@ from mpi4py import MPI
 from ..errors import BrasError
 from . import arguments
 
+#: Python's own "-c" or "-m" must be gone from the command line before the import, or PETSc takes it for an option.
+_AGAIN = "import sys; del sys.argv[0]; from petsc_bras.cli.main import run; run(sys.argv[0])"
+
 
 def add_folder_flags(parser: arguments.Parser, folder: Path) -> None:
     parser.add_argument("--results", type=Path, default=folder, metavar="FOLDER", help="default %(default)s")
@@ -35,7 +38,7 @@ def measure(
         if count == size:
             action()
             continue
-        again = [sys.executable, "-m", "petsc_bras.cli.main", command, *words, "--measure-only"]
+        again = [sys.executable, "-c", _AGAIN, command, *words, "--measure-only"]
         # os.environ is from before MPI_Init, whose additions would make mpiexec refuse to start.
         if subprocess.run(["mpiexec", "-n", str(count), *again], env=os.environ, check=False).returncode:
             raise BrasError(f"The run on {count} ranks failed; its message is above.")

@@ -57,7 +57,3 @@ def run(command: str, words: Sequence[str] | None = None, program: str | None = 
         PETSc.Options().setValue("options_left", False)  # a list of unused options would bury the message
         comm.barrier()  # or mpiexec may stop rank 0 before it has spoken
         sys.exit(1)
-
-
-if __name__ == "__main__":
-    run(sys.argv[1], sys.argv[2:], f"petsc-bras {sys.argv[1]}")
