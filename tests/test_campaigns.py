@@ -70,9 +70,9 @@ def test_the_report_flags_what_differs_from_the_paper(tmp_path):
 def test_the_papers_mixed_poisson_takes_the_better_threshold(monkeypatch):
     def iterations(*thresholds):
         monkeypatch.setattr(blocks, "PAPER_THRESHOLDS", thresholds)
-        return blocks.mixed_poisson_case(2, 2, 2500, ("bras",), as_in_paper=True)["runs"][0]["iterations"]
+        return blocks.mixed_poisson_case(2, 2, 10_000, ("bras",), as_in_paper=True)["runs"][0]["iterations"]
 
-    assert iterations(0.9, 0.15) == iterations(0.15) < iterations(0.9)
+    assert iterations(0.25, 0.15) == iterations(0.15) < iterations(0.25)
 
 
 def test_the_benchmark_on_a_mesh_file(tmp_path):
