@@ -7,16 +7,10 @@ from .algebra.assembly import inverse_matrix
 from .algebra.gram import inverse_factor, mass_factor, schur_factor
 from .algebra.schur import schur_matrix
 from .errors import BrasError
-from .frontends import attached as _attached
-from .frontends import composed as _composed
-from .frontends import firedrake_solvers as _firedrake
-from .frontends import plex as _plex
 from .frontends.arrays import elements_from_arrays
-from .frontends.attached import attach
+from .frontends.attached import attach, attach_factor
 from .frontends.firedrake_forms import elements_from_form
-from .solvers.pc_lsamgdd import attach_factor
 from .solvers.presets import mixed_poisson_options
-from .solvers.source import FINDERS as _FINDERS
 from .spectra.contrast import metric_contrast
 from .spectra.eigenvalues import extreme_eigenvalues
 
@@ -37,5 +31,4 @@ __all__ = [
     "schur_matrix",
 ]
 
-_FINDERS[:] = [_attached.find, _composed.find, _firedrake.find, _plex.find]
 _plugin.register()

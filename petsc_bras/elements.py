@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from .native.kernels import Array
 
@@ -22,7 +23,10 @@ class CellGroup:
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """The element matrices of an operator. Opaque to users, who get one from an `elements_from_*` function."""
+    """The element matrices of an operator. Opaque to users, who get one from an `elements_from_*` function.
+
+    Collective to create.
+    """
 
     comm: MPI.Intracomm
     #: The number of the operator's rows that this rank owns.
@@ -38,3 +42,8 @@ class Elements:
     origin: str
     #: The objects that the record was made from, by which a front end recognises that it is still valid.
     inputs: tuple[object, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        # The given communicator may go before we do. PETSc's copy of it lasts as long as any object on that copy.
+        anchor = PETSc.Vec().create(self.comm)
+        vars(self).update(_anchor=anchor, comm=anchor.comm.tompi4py())

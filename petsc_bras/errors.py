@@ -1,7 +1,10 @@
 """The package's exception, and the means to raise it on all ranks at once."""
 
+import io
+import sys
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 
 from mpi4py import MPI
 
@@ -15,6 +18,12 @@ def underlying(error: BaseException | None) -> BrasError | None:
     while error is not None and not isinstance(error, BrasError):
         error = error.__cause__
     return error
+
+
+def warn(comm: MPI.Intracomm, message: str) -> None:
+    """Only the first rank prints it, but all issue it, as a filter may turn it into an error."""
+    with redirect_stderr(io.StringIO() if comm.rank else sys.stderr):
+        warnings.warn(f"petsc-bras: {message}", RuntimeWarning, stacklevel=2)
 
 
 @contextmanager

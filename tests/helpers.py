@@ -220,3 +220,28 @@ def refuse(message, *command, **more):
     assert result.returncode != 0
     assert result.stderr.count(message) == 1 and "Traceback" not in result.stderr, result.stderr
     return result
+
+
+class Shell:
+    """The context of a Python matrix that wraps another, and counts its products."""
+
+    def __init__(self, matrix):
+        self.matrix, self.products = matrix, 0
+
+    def mult(self, _, x, y):
+        self.products += 1
+        self.matrix.mult(x, y)
+
+    def multTranspose(self, _, x, y):
+        self.products += 1
+        self.matrix.multTranspose(x, y)
+
+
+def shell(matrix):
+    return PETSc.Mat().createPython(matrix.getSizes(), Shell(matrix), comm=matrix.comm).setUp()
+
+
+def true_residual(matrix, x, b, transposed=False):
+    """Relative, and by the matrix's own product."""
+    (matrix.multTranspose if transposed else matrix.mult)(x, r := b.duplicate())
+    return (r - b).norm() / b.norm()

@@ -5,8 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 
 from petsc_bras.algebra import rows
+from petsc_bras.native import loop
 from petsc_bras.native.kernels import SINGLE, Kernels, available
 from petsc_bras.native.parts import Blocks, Format, Rows
 
@@ -72,6 +74,9 @@ def test_eliminate_condense_recover(kernels, m, n):
     kernels.call("recover", len(columns), m, n, columns, *index, b, y, x)
     assert close(r, twins.condense(matrices, m, inner, outer, b, SIZE), 1e-13)
     assert close(x, twins.recover(matrices, m, inner, outer, b, y), 1e-13)
+    r[:], x[:] = 0, 0
+    kernels.call("expand", len(columns), m, n, columns, *index, b, y, r, x)
+    assert close(np.append(r, x), np.append(*twins.expand(matrices, m, inner, outer, b, y)), 1e-13)
 
 
 def test_fit(kernels):
@@ -148,6 +153,34 @@ def test_vector_updates(kernels):
     assert close(x, old_x + 0.3 * old_p, 1e-15) and close(p, 0.7 * old_w + 0.5 * old_p, 1e-15) and not w.any()
 
 
+@pytest.mark.parametrize("method", loop.Method, ids=lambda method: method.name)
+def test_the_iterations(kernels, method):
+    rng = np.random.default_rng(0)
+    mass, inverse = random_spd(rng, 2, SIZE)
+    if method in (loop.Method.CG, loop.Method.CG_MERGED_GENERAL):
+        mass += 0.01 * random(rng, SIZE, SIZE)
+    values, b = np.linalg.eigvals(mass @ inverse).real, random(rng, SIZE)
+    operators = (loop.FunctionOperator(lambda x, y, a=a: np.add(y, a @ x, out=y), SIZE) for a in (mass, inverse))
+    work = loop.Iteration(*operators, SIZE, method, kernels)
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    ksp.setType("bras")
+    ksp.setTolerances(max_it=7)
+    ksp.setConvergenceHistory()
+    work.r[:SIZE] = b
+    loop.record(ksp, 0, np.linalg.norm(b))
+    work.run(ksp, bounds := (values.min(), values.max()))
+    x, norms = twins.iterate(mass, inverse, b, method.name, 7, bounds)
+    assert close(work.solution()[:SIZE], x, 1e-10) and close(ksp.getConvergenceHistory()[1:], norms, 1e-10)
+
+
+def test_take_and_weighted_square(kernels):
+    rng = np.random.default_rng(0)
+    index, x, weights, y = rng.integers(0, 37, 50, dtype=np.int32), random(rng, 37), rng.random(37), random(rng, 50)
+    kernels.take(index, x, y)
+    assert np.array_equal(y, x[index])
+    assert kernels.weighted_square(weights, x) == pytest.approx(np.linalg.norm(weights * x) ** 2)
+
+
 def test_accumulate_and_checksum(kernels):
     rng = np.random.default_rng(0)
     index, values, total = rng.integers(-1, 9, 50, dtype=np.int32), random(rng, 50), np.zeros(10, SCALAR)
@@ -157,6 +190,8 @@ def test_accumulate_and_checksum(kernels):
     np.add.at(expected, index[index >= 0], values[index >= 0] + 1)
     assert close(total, expected, 1e-14)
     assert kernels.checksum(values) == twins.checksum(values.view(np.uint32)) != kernels.checksum(values[::-1])
+    assert kernels.checksum(index[:49]) == twins.checksum(index[:49].view(np.uint32))
+    assert kernels.checksum(values) != kernels.checksum(values * np.resize([-1, -1, 1], 50))
 
 
 def test_instruction_set_is_chosen_at_run_time():

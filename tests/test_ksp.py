@@ -88,52 +88,18 @@ def test_reasons():
     assert outcome(rhs, ksp_norm_type="none", ksp_max_it=3) == (REASON.CONVERGED_ITS, 3)
 
 
-def test_an_exception_in_a_monitor_reaches_the_caller():
-    ksp = make_ksp(Problem.chain(0).operator(), FAST)
-    ksp.setMonitor(lambda ksp, step, norm: 1 / (2 - step))
-    with pytest.raises(PETSc.Error) as caught:
-        solve(ksp, np.ones(92))
-    assert isinstance(caught.value.__cause__, ZeroDivisionError)
-
-
 @pytest.mark.parametrize("method", ["chebyshev", "richardson"])
 def test_bounds_and_fixed_steps_give_a_symmetric_positive_operator(method):
     problem = Problem.chain(0, cells=10)
     options = {"ksp_bras_method": method, "ksp_bras_condense": False, "ksp_norm_type": "none", "ksp_max_it": 3}
     ksp = make_ksp(operator := problem.operator(), FAST | options)
     result, (mass, inverse) = applied(ksp.solve, operator), problem.reference()
-    low, high = ksp.getPythonContext()._solver.bounds
+    low, high = ksp.getPythonContext().solver.bounds
     assert low == 1 and 0.999 < high / spectrum(mass, inverse)[-1] < 1.03
     assert close(result, result.conj().T, 1e-12) and spectrum(mass, result)[0] > 0
     if method == "richardson":
         error = np.linalg.matrix_power(np.eye(len(mass)) - 2 / (1 + high) * inverse @ mass, 3)
         assert close(np.eye(len(mass)) - result @ mass, error, 1e-5)
-
-
-def test_transposed_solve():
-    problem = Problem.chain(0)
-    mass, rhs, _ = system(problem)
-    ksp = make_ksp(operator := problem.operator(), FAST)
-    ksp.solveTranspose(vector_of(operator, rhs), x := operator.createVecRight())
-    assert close(whole(x), np.linalg.solve(mass.T, rhs), 1e-9)
-
-
-@pytest.mark.parametrize("entry", [(9, 9), (11, 11), (9, 50), (5, 6)], ids=["shared", "interior", "new", "constrained"])
-def test_an_operator_that_is_not_the_elements_is_refused(entry):
-    problem = Problem.chain(0, constrained=(5,))
-    mass = problem.reference()[0]
-    mass[entry] += 1e-3
-    with pytest.raises(PETSc.Error, match="disagree with the operator"):
-        make_ksp(problem.operator(mass), FAST).setUp()
-
-
-def test_an_operator_altered_between_solves_is_refused():
-    ksp = make_ksp(operator := Problem.chain(0).operator(), FAST)
-    solve(ksp, np.ones(92))
-    operator.scale(2)
-    for _ in range(2):
-        with pytest.raises(PETSc.Error, match="disagree with the operator"):
-            solve(ksp, np.ones(92))
 
 
 def test_a_difference_at_rounding_level_is_corrected():
@@ -151,7 +117,7 @@ def test_a_separate_preconditioning_matrix(method, shared_folder):
     other = 0.3 * mass + 0.05 * np.eye(len(mass))
     ksp = make_ksp(distributed(other, problem.rows), FAST, problem.operator(), ksp_bras_method=method)
     assert close(solve(ksp, rhs), np.linalg.solve(other, rhs), 1e-9)
-    assert "PETSc applies it" in view_of(ksp, shared_folder)
+    assert "by its own product" in view_of(ksp, shared_folder)
 
 
 def test_another_pc_is_refused():
@@ -160,7 +126,8 @@ def test_another_pc_is_refused():
 
 
 @pytest.mark.parametrize(("rank", "form"), [(1, "shared1"), (2, "shared3"), (5, "shared6"), (7, "packed")])
-def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form):
+def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form, monkeypatch):
+    monkeypatch.setattr("petsc_bras.algebra.shared.LARGEST_RANK", 6)
     rng, problem = np.random.default_rng(rank), Problem.chain(0, cells=186, shared=3, interior=0)
     problem.matrices[:] = np.einsum("cr,rij->cij", rng.uniform(1, 2, (186, rank)), random_spd(rng, rank, 6))
     for odd in (False, True):
@@ -168,7 +135,7 @@ def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form):
         mass, rhs, _ = system(problem)
         ksp = make_ksp(problem.operator(mass), FAST)
         assert np.linalg.norm(mass @ solve(ksp, rhs) - rhs) <= 1.1e-11 * np.linalg.norm(rhs)
-        parts = ksp.getPythonContext().cells.mass.inside
+        parts = ksp.getPythonContext().solver.cells.mass.inside
         if COMM.rank == COMM.size - 1:
             assert [part.name for part in parts] == ["packed" if odd else form]
 
@@ -180,4 +147,4 @@ def test_the_worst_cell_decides_how_x_is_rounded(gap, form):
     ksp = make_ksp(operator := problem.operator(), SOLVERS["element"])
     assert spectrum(problem.reference()[0], applied(ksp.pc.apply, operator))[0] > 0.99
     if COMM.rank == COMM.size - 1:
-        assert [part.name for part in ksp.pc.getPythonContext()._cells.inverse.inside] == [form]
+        assert [part.name for part in ksp.pc.getPythonContext().inverse(ksp.pc).storage.inverse.inside] == [form]

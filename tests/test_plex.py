@@ -28,8 +28,9 @@ def test_its_mass_matrix(space, name):
     assert close(solve(ksp, rhs), np.linalg.solve(dense(matrix), rhs), 1e-8) and ksp.its < 20
 
 
-def test_an_unknown_operator_on_it_is_refused():
+def test_another_operator_on_it_is_solved_with_the_cells_of_the_mass_matrix():
     matrix = plex_mass(2, (1, 2))
-    matrix.shift(1)
-    with pytest.raises(PETSc.Error, match="neither the DMPlex's mass matrix nor"):
-        make_ksp(matrix, SOLVERS["element"]).setUp()
+    matrix.shift(1e-3)
+    rhs = random(np.random.default_rng(0), matrix.getSize()[0])
+    with pytest.warns(RuntimeWarning, match="the mass matrix of a DMPlex.*disagree"):
+        assert close(solve(make_ksp(matrix, SOLVERS["fast"]), rhs), np.linalg.solve(dense(matrix), rhs), 1e-8)

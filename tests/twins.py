@@ -58,8 +58,42 @@ def recover(matrices, m, inner, outer, b, y):
     return x
 
 
+def expand(matrices, m, inner, outer, x, z):
+    """The product with each matrix less its Schur complement: on the skeleton, and inside the cells."""
+    rest = matrices.copy()
+    rest[:, m:, m:] -= eliminate(matrices, m)[1]
+    products = np.einsum("cij,cj->ci", rest, np.hstack([x[inner], z[outer]]))
+    r, y = np.zeros_like(z), np.zeros_like(x)
+    np.add.at(r, outer, products[:, m:])
+    y[inner] = products[:, :m]
+    return r, y
+
+
+def iterate(mass, inverse, b, method, steps, bounds):
+    """The iterate and the residuals' norms, by the textbook's CG, or by the polynomials of the other methods."""
+    x, r, p, rho, norms = np.zeros_like(b), b, np.zeros_like(b), np.inf, []
+    if method in ("CHEBYSHEV", "RICHARDSON"):
+        values, vectors = np.linalg.eig(mass @ inverse)
+        centre, radius = sum(bounds) / 2, (bounds[1] - bounds[0]) / 2
+        for step in range(1, steps + 1):
+            chebyshev = np.polynomial.Chebyshev.basis(step)
+            damping = chebyshev((centre - values) / radius) / chebyshev(centre / radius)
+            r = vectors @ (
+                (damping if method == "CHEBYSHEV" else (1 - values / centre) ** step) * np.linalg.solve(vectors, b)
+            )
+            norms.append(np.linalg.norm(r))
+        return np.linalg.solve(mass, b - r), norms
+    for _ in range(steps):
+        previous, rho = rho, np.vdot(r, inverse @ r).real
+        p = inverse @ r + rho / previous * p
+        alpha = rho / np.vdot(p, mass @ p).real
+        x, r = x + alpha * p, r - alpha * mass @ p
+        norms.append(np.linalg.norm(r))
+    return x, norms
+
+
 def checksum(words):
-    mixed = (words + np.arange(len(words), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)) * np.uint64(
-        0xBF58476D1CE4E5B9
-    )
-    return int((mixed ^ (mixed >> np.uint64(29))).sum())
+    pairs = words[: len(words) // 2 * 2].view(np.uint64)
+    mixed = (pairs ^ (pairs >> np.uint64(32))) + np.arange(len(pairs), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed *= np.uint64(0xBF58476D1CE4E5B9)
+    return (int((mixed ^ (mixed >> np.uint64(29))).sum()) + len(words) % 2 * int(words[-1])) % 2**64

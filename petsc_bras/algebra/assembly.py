@@ -1,5 +1,7 @@
 """X as a distributed AIJ matrix."""
 
+import contextlib
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -46,13 +48,14 @@ class AssembledInverse:
         self._layout = Layout(elements, numbering, condense=False, merge=True)
         self.matrix = _allocate(elements, numbering)
 
-    def fill(self, weights: str, fixed_diagonal: Array | float) -> None:
-        """`fixed_diagonal` is the operator's own diagonal on the constrained rows."""
+    def fill(self, weights: str) -> None:
+        """Renew all but the constrained rows, which `constrain` must then set."""
         numbering, matrix = self._numbering, self.matrix
         weighting = Weighting(self._elements, numbering, weights)
         total = numbering.zeros()
         matrix.zeroEntries()
-        with together(numbering.comm):
+        with contextlib.ExitStack() as finish, together(numbering.comm):
+            finish.callback(matrix.assemble)  # after an error too, or it could not be filled again
             for batches in self._layout.classes:
                 for span in batches.chunks():
                     chunk = Chunk(weighting.elements, batches, span)
@@ -60,15 +63,18 @@ class AssembledInverse:
                     kernels.accumulate(chunk.index, weight, total)
                     blocks = kernels.gram(chunk.invert(weight), batches.n)
                     plugin.call("PetscBrasInsert", matrix, len(blocks), batches.n, kernels.lanes, chunk.index, blocks)
-        matrix.assemble()
         vector = matrix.createVecLeft()
         vector.array[:] = weighting.scale(numbering, total)[: numbering.size]
         matrix.diagonalScale(vector, vector)
-        vector.zeroEntries()
-        vector.array[numbering.fixed] = 1 / fixed_diagonal
-        matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
         vector.destroy()
-        matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+
+    def constrain(self, fixed_diagonal: Array | float) -> None:
+        """`fixed_diagonal` is the operator's own diagonal on the constrained rows."""
+        diagonal = self.matrix.getDiagonal()
+        diagonal.array[self._numbering.fixed] = 1 / fixed_diagonal
+        self.matrix.setDiagonal(diagonal)
+        diagonal.destroy()
+        self.matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
 
     def destroy(self) -> None:
         self.matrix.destroy()
@@ -78,5 +84,6 @@ def inverse_matrix(elements: Elements, *, weights: str = "diagonal") -> PETSc.Ma
     """The BRAS approximation X of the inverse, as a new AIJ matrix with 1 on constrained rows. Collective."""
     elements.prepare()
     assembled = AssembledInverse(elements, FreeNumbering(elements))
-    assembled.fill(weights, 1.0)
+    assembled.fill(weights)
+    assembled.constrain(1.0)
     return assembled.matrix

@@ -1,13 +1,11 @@
 """Apply cell-wise operators across ranks, with the halo exchange hidden behind the other cells."""
 
-from collections.abc import Callable
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..native.kernels import Array
-from ..native.parts import Part
+from ..native.loop import PartsOperator
 from ..native.plugin import INDEX, SCALAR
 from .batches import Layout, spans
 
@@ -26,7 +24,7 @@ class Halo:
         if skeleton.comm.size == 1:
             return
         touched = np.concatenate([[-1], *(batches.index.ravel() for batches in layout.classes if batches.halo)])
-        self._members = np.unique(touched)[1:]
+        self._members = np.unique(touched)[1:].astype(np.int32)
         rows = skeleton.global_indices()[self._members]
         owners = np.searchsorted(skeleton.ranges, rows, side="right") - 1
         remote = np.column_stack([owners, rows - skeleton.ranges[owners]]).astype(INDEX)
@@ -34,50 +32,36 @@ class Halo:
         self._forest.setGraph(skeleton.size, self._members.astype(INDEX), remote)
         self.x, self.y = skeleton.zeros(), skeleton.zeros()
 
-    def fetch(self, x: Array, meanwhile: Callable[[], float] = float) -> float:
-        """Fill the buffer `x` from the owners. Returns what `meanwhile` does."""
-        if self._forest is None:
-            return meanwhile()
-        self._forest.bcastBegin(_UNIT, x, self.x, MPI.REPLACE)
-        result = meanwhile()
-        self._forest.bcastEnd(_UNIT, x, self.x, MPI.REPLACE)
-        return result
+    def connect(self, operator: PartsOperator) -> None:
+        if self._forest is not None:
+            operator.connect(self._forest, self._members, self.x, self.y)
 
-    def flush(self, y: Array, meanwhile: Callable[[], float] = float) -> float:
-        """Add the buffer `y` to the owners' entries, and clear it. Returns what `meanwhile` does."""
-        if self._forest is None:
-            return meanwhile()
-        self._forest.reduceBegin(_UNIT, self.y, y, MPI.SUM)
-        result = meanwhile()
-        self._forest.reduceEnd(_UNIT, self.y, y, MPI.SUM)
-        self.y[self._members] = 0
-        return result
+    def fetch(self, x: Array) -> None:
+        """Fill the buffer `x` from the owners."""
+        if self._forest is not None:
+            self._forest.bcastBegin(_UNIT, x, self.x, MPI.REPLACE)
+            self._forest.bcastEnd(_UNIT, x, self.x, MPI.REPLACE)
+
+    def flush(self, y: Array) -> None:
+        """Add the buffer `y` to the owners' entries, and clear it."""
+        if self._forest is not None:
+            self._forest.reduceBegin(_UNIT, self.y, y, MPI.SUM)
+            self._forest.reduceEnd(_UNIT, self.y, y, MPI.SUM)
+            self.y[self._members] = 0
 
     def destroy(self) -> None:
         if self._forest is not None:
             self._forest.destroy()
 
 
-class CellOperator:
-    """A sum over cells. `inside` holds the parts that touch only owned DOFs, and `border` the rest."""
+class CellOperator(PartsOperator):
+    """A sum over cells."""
 
     def __init__(self, halo: Halo, event: PETSc.LogEvent) -> None:
+        super().__init__(event)
         self._halo, self._event = halo, event
-        self.inside: list[Part] = []
-        self.border: list[Part] = []
-
-    def _border(self) -> float:
-        return sum(part.add(0, part.units, self._halo.x.ctypes.data, self._halo.y.ctypes.data) for part in self.border)
-
-    def add(self, x: Array, y: Array) -> float:
-        """y += A x on owned entries. Returns this rank's share of x^H A x. Collective."""
-        addresses = x.ctypes.data, y.ctypes.data
-        with self._event:
-            energy = self._halo.fetch(x, lambda: sum(p.add(0, p.units // 2, *addresses) for p in self.inside))
-            energy += self._border()
-            return energy + self._halo.flush(
-                y, lambda: sum(p.add(p.units // 2, p.units, *addresses) for p in self.inside)
-            )
+        halo.connect(self)
+        self.install([], [])
 
     def add_columns(self, x: Array, y: Array) -> None:
         """Y += A X for column-major blocks, reading the inside cells' data once. Collective."""
@@ -89,5 +73,6 @@ class CellOperator:
                         part.add(span.start, span.stop, *pair)
             for column in range(x.shape[1]):
                 self._halo.fetch(x[:, column])
-                self._border()
+                for part in self.border:
+                    part.add(0, part.units, self._halo.x.ctypes.data, self._halo.y.ctypes.data)
                 self._halo.flush(y[:, column])

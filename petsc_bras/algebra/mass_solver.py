@@ -1,16 +1,21 @@
-"""Solve with an operator through its element matrices, and check that they really are that operator."""
+"""Solve with an operator: through its element matrices if they are that operator, and else through its own product."""
 
+import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..native.kernels import Array
-from ..native.plugin import SCALAR
-from . import iteration, spectrum
+from ..native import loop, plugin
+from ..native.kernels import Array, kernels
+from ..native.loop import Iteration, Method, Operator
+from . import spectrum
 from .cellwise import CellSystem
-from .operators import Operator, Total, VecOperator
+from .chunk import EPSILON
+from .operators import Function, VecOperator, conjugated
+from .probe import MISMATCH_LIMIT, noise
 
 #: An estimate of lambda_max is accepted at this relative error, within these numbers of steps.
 BOUND_TOLERANCE, FEWEST_STEPS, MOST_STEPS = 0.005, 10, 300
@@ -18,113 +23,150 @@ BOUND_TOLERANCE, FEWEST_STEPS, MOST_STEPS = 0.005, 10, 300
 CHEBYSHEV_MARGIN = 1.02
 
 
-def _signs(size: int, comm: MPI.Intracomm) -> Array:
-    """Seeded random numbers of either sign, between 0.5 and 1 in size."""
-    values = np.random.default_rng(comm.rank).random(size) - 0.5
-    values += np.copysign(0.5, values)
-    return values.astype(SCALAR, copy=False)
-
-
 class MassSolver:
-    """Iterates with `mass` and `inverse`: on the skeleton of `cells`, or without it on the whole operator.
+    """Corrects a solution by iterating on its residual. It holds for the operator as it was when created. Collective.
 
-    Collective.
+    `inverse` is an assembled X, or None for that of the cells. `fixed` is the diagonal on constrained rows.
     """
 
-    def __init__(self, operator: PETSc.Mat, cells: CellSystem | None, mass: Operator, inverse: Operator) -> None:
-        self._operator, self._cells, self._mass, self._inverse = operator, cells, mass, inverse
-        self._comm = operator.comm.tompi4py()
-        self._size = operator.getLocalSize()[0] if cells is None else cells.size
-        self._work = iteration.Iteration(self._size)
+    def __init__(
+        self, operator: PETSc.Mat, cells: CellSystem, inverse: PETSc.Mat | None, fixed: Array, method: str
+    ) -> None:
+        self._operator, self.cells, self._assembled, self._fixed = operator, cells, inverse, fixed
+        self._method, self._comm = method, operator.comm.tompi4py()
+        #: Whether the system is the transposed one. Its conjugate is what is iterated on.
+        self.transposed = False
         self._rhs = np.zeros(0)
-        #: The operator's diagonal on its constrained rows.
-        self.fixed_diagonal: Array | float = 1.0
+        self.mismatch = self._mismatch()
+        self.by_cells = self.mismatch <= MISMATCH_LIMIT
+        self._adapters: list[VecOperator] = []
+        self._mass: Operator
+        if self.by_cells:
+            self._size, self._mass = cells.size, cells.mass
+            self._inverse = cells.inverse if inverse is None else self._adapt(inverse.mult)
+        else:
+            self._size, self._mass = len(cells.diagonal), self._adapt(self._iterated_product)
+            self._inverse = self._adapt(self._precondition)
+        merged = Method.CG_MERGED if self.by_cells else Method.CG_MERGED_GENERAL
+        kind = merged if method == "cg" and self._comm.size > 1 else Method[method.upper()]
+        self._work = Iteration(self._mass, self._inverse, self._size, kind)
         #: The interval that holds the spectrum of X M; CG needs none.
-        self.bounds: tuple[float, float] | None = None
+        self.bounds = None if method == "cg" else self._find_bounds()
 
-    def _load(self, b: Array) -> None:
-        self._rhs = b
-        if self._cells is None:
-            self._work.r[: self._size] = b
+    def _adapt(self, function: Function) -> Operator:
+        self._adapters.append(VecOperator(function, self._operator))
+        return self._adapters[-1]
+
+    def product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = A x, or A^T x, by the operator itself."""
+        if not self.transposed:
+            self._operator.mult(x, y)
+        elif self.by_cells and not plugin.has_transpose(self._operator):
+            conjugated(self._operator.mult)(x, y)
         else:
-            self._cells.condense(b, self._work.r)
+            self._operator.multTranspose(x, y)
 
-    def _recover(self, y: Array, x: Array) -> None:
-        if self._cells is None:
-            x += y[: self._size]
+    def _iterated_product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        (conjugated(self.product) if self.transposed else self.product)(x, y)
+
+    def _precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._assembled is None:
+            self.cells.precondition(x.array_r, y.array, np.abs(self._fixed))
         else:
-            self._cells.recover(self._rhs, y, x)
-            fixed = self._cells.layout.numbering.fixed
-            x[fixed] += self._rhs[fixed] / self.fixed_diagonal
+            self._assembled.mult(x, y)
+        if null := self._operator.getTransposeNullSpace() if self.transposed else self._operator.getNullSpace():
+            self._orient(y)
+            null.remove(y)
+            self._orient(y)
 
-    def mismatch(self) -> float:
+    def _orient(self, vector: PETSc.Vec) -> None:
+        if self.transposed:
+            vector.conjugate()
+
+    def _mismatch(self) -> float:
         """The largest relative difference, row by row, between the cells and the operator on a random vector."""
-        assert self._cells is not None
         # This is the set-up's peak of memory, so it works in place.
-        cells, r, (y, outer_root) = self._cells, self._work.r, self._work.scratch()
-        kept, fixed = cells.layout.kept, cells.layout.numbering.fixed
-        x = self._operator.createVecRight()
-        x.array[:] = _signs(len(cells.diagonal), self._comm)
-        root = cells.diagonal.copy()
-        root[fixed] = np.abs(self.fixed_diagonal)
+        root = self.cells.diagonal.copy()
+        root[self.cells.layout.numbering.fixed] = np.abs(self._fixed)
         np.sqrt(root, out=root)
-        x.array[:] /= root
-        y[: self._size], outer_root[: self._size] = x.array_r[kept], root[kept]
-        b = x.duplicate()
-        self._operator.mult(x, b)
-        b.scale(-1)
-        self._load(b.array_r)
-        self._mass.add(y, r)
-        r[: self._size] /= outer_root[: self._size]
-        outer = np.abs(r, out=r).real.max(initial=0)
-        # Recovering the eliminated DOFs for -b must cancel those of x, as accurately as the cells' conditioning allows.
-        error = x.array
-        y *= -1
-        if cells.layout.skeleton is cells.layout.numbering:
-            y[fixed] = 0
-        self._recover(y, error)
-        error *= root
-        inner = np.abs(error, out=error).real.max(initial=0) / cells.growth
-        self._rhs = np.zeros(0)
+        x, y = self._operator.createVecs()
+        np.divide(noise(len(root), self._comm.rank), root, out=x.array)
+        self._operator.mult(x, y)
+        y.scale(-1)
+        self.cells.add_product(x.array_r, error := y.array, self._fixed)
+        error /= root
+        worst = float(np.nan_to_num(np.abs(error, out=error).real.max(initial=0), nan=np.inf, posinf=np.inf))
         x.destroy()
-        b.destroy()
-        return self._comm.allreduce(float(np.nan_to_num(np.maximum(outer, inner), nan=np.inf)), op=MPI.MAX)
+        y.destroy()
+        return self._comm.allreduce(worst, op=MPI.MAX)
 
-    def find_bounds(self, method: str, total: Total) -> None:
-        """Set `bounds` for "chebyshev" or "richardson". The lower end is 1 if X was made from the operator itself."""
+    def _find_bounds(self) -> tuple[float, float]:
+        """For "chebyshev" or "richardson". The lower end is 1 if X was made from the operator itself."""
+        total = functools.partial(loop.total, self._operator)
         start = np.zeros_like(self._work.r)
-        start[: self._size] = _signs(self._size, self._comm)
-        if self._cells is not None:
-            start[: self._size] *= np.sqrt(self._cells.diagonal[self._cells.layout.kept])
-        operands = self._mass, self._inverse, total, start
-        one = spectrum.Ritz(1.0, 0.0)
-        estimates: Iterator[tuple[int, spectrum.Ritz, spectrum.Ritz]] = spectrum.lanczos(*operands)
-        if self._cells is not None:
-            powers = enumerate(spectrum.power_iteration(*operands), 1)
-            highs = powers if method == "richardson" else ((step, high) for step, _, high in estimates)
+        scale = self.cells.diagonal[self.cells.layout.kept if self.by_cells else slice(None)]
+        start[: self._size] = noise(self._size, self._comm.rank) * np.sqrt(scale)
+        one, sign = spectrum.Ritz(1.0, 0.0), 1
+        estimates: Iterator[tuple[int, spectrum.Ritz, spectrum.Ritz]]
+        if self.by_cells:
+            operands = self._mass, self._inverse, total, start
+            highs = (
+                enumerate(spectrum.power_iteration(*operands), 1)
+                if self._method == "richardson"
+                else ((step, high) for step, _, high in spectrum.lanczos(*operands))
+            )
             estimates = ((step, one, high) for step, high in highs)
+        else:
+            start[self.cells.layout.numbering.fixed] = np.sqrt(np.abs(self._fixed))
+            self._inverse.add(start, direction := np.zeros_like(start))
+            start.fill(0)
+            sign = -1 if total(self._mass.add(direction, start)) < 0 else 1  # and `start` is now in A's range
+            estimates = spectrum.lanczos(self._mass, self._inverse, total, start, sign=sign)
         low = high = one
         for step, low, high in estimates:
             settled = high.error <= BOUND_TOLERANCE * high.value and low.error <= 0.1 * low.value
             if step >= (FEWEST_STEPS if settled else MOST_STEPS):
                 break
-        margin = CHEBYSHEV_MARGIN if method == "chebyshev" else 1.0
-        self.bounds = low.value, max(low.value, high.value + high.error) * margin
+        top = max(low.value, high.value + high.error) * (CHEBYSHEV_MARGIN if self._method == "chebyshev" else 1.0)
+        return (low.value, top) if sign > 0 else (-top, -low.value)
 
-    def steps(self, b: Array, method: str, total: Total) -> Iterator[float]:
-        """Iterate from zero, yielding this rank's share of the squared residual norm. b must outlive the solve."""
-        self._load(b)
-        recurrence = None
-        if method != "cg":
-            assert self.bounds is not None
-            recurrence = (iteration.chebyshev if method == "chebyshev" else iteration.richardson)(*self.bounds)
-        return self._work.steps(self._mass, self._inverse, total, recurrence)
+    def residual(self, b: PETSc.Vec, x: PETSc.Vec, r: PETSc.Vec, *, own: bool) -> None:
+        """r = b - A x: by the operator itself if `own`, and else in the fastest way."""
+        if own or not self.by_cells:
+            self.product(x, r)
+        else:
+            r.zeroEntries()
+            self.cells.add_product(self._oriented(x.array_r), r.array, self._fixed)
+            self._orient(r)
+        r.aypx(-1, b)
 
-    def add_solution(self, x: Array) -> None:
+    def drift(self, x: PETSc.Vec) -> float:
+        """About how far the iteration's residual can be from the operator's own, through rounding and the mismatch."""
+        error = self.mismatch + EPSILON if self.by_cells else EPSILON * (1 + self.mismatch)
+        return error * math.sqrt(loop.total(x, kernels.weighted_square(self.cells.diagonal, x.array_r)))
+
+    def _oriented(self, values: Array) -> Array:
+        return values.conj() if self.transposed else values
+
+    def iterate(self, ksp: PETSc.KSP, residual: PETSc.Vec) -> None:
+        """Iterate from zero until `ksp` has a reason. `residual` must stay as it is until `add_correction`."""
+        self._rhs = self._oriented(residual.array_r)
+        if self.by_cells:
+            self.cells.condense(self._rhs, self._work.r)
+        else:
+            self._work.r[: self._size] = self._rhs
+        self._work.run(ksp, self.bounds)
+
+    def add_correction(self, x: PETSc.Vec) -> None:
         """x += the present iterate."""
-        self._recover(self._work.solution(), x)
+        self._orient(x)
+        if self.by_cells:
+            self.cells.recover(self._rhs, self._work.solution(), x.array, self._fixed)
+        else:
+            x.array[:] += self._work.solution()[: self._size]
+        self._orient(x)
 
     def destroy(self) -> None:
-        for operator in (self._mass, self._inverse):
-            if isinstance(operator, VecOperator):
-                operator.destroy()
+        while self._adapters:
+            self._adapters.pop().destroy()
+        del self._mass, self._inverse, self._work  # the adapters refer to us, and the cycle would hold our arrays

@@ -1,35 +1,48 @@
-"""The interface through which iterations see an operator, and an adapter to it for PETSc's objects."""
+"""Adapters from PETSc's objects to the operators that iterations apply."""
 
 from collections.abc import Callable
-from typing import Protocol
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..native.kernels import Array
+from ..native.loop import FunctionOperator
+from ..native.plugin import SCALAR
 
 #: Sums a number over the ranks.
 Total = Callable[[float], float]
+#: Writes the image of its first argument into its second, as Mat.mult and PC.apply do.
+Function = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
-class Operator(Protocol):
-    def add(self, x: Array, y: Array) -> float:
-        """y += A x on this rank's rows, for y zero on entry. Returns this rank's share of x^H A x. Collective."""
+class VecOperator(FunctionOperator):
+    """`layout` is a square matrix whose vectors suit `function`."""
 
+    def __init__(self, function: Function, layout: PETSc.Mat) -> None:
+        self._vectors = source, target = layout.createVecs()
 
-class VecOperator:
-    """An `Operator` from a function of two Vecs, such as Mat.mult or PC.apply. `layout` is a square matrix like it."""
+        def add(x: Array, y: Array) -> None:
+            source.array[:] = x
+            function(source, target)
+            y += target.array_r
 
-    def __init__(self, function: Callable[[PETSc.Vec, PETSc.Vec], None], layout: PETSc.Mat) -> None:
-        self._function, (self._x, self._y) = function, layout.createVecs()
-        self.size = self._x.getLocalSize()
-
-    def add(self, x: Array, y: Array) -> float:
-        self._x.array[:] = x[: self.size]
-        self._function(self._x, self._y)
-        y[: self.size] = self._y.array_r
-        return float(np.vdot(x[: self.size], y[: self.size]).real)
+        super().__init__(add, source.getLocalSize())
 
     def destroy(self) -> None:
-        self._x.destroy()
-        self._y.destroy()
+        for vector in self._vectors:
+            vector.destroy()
+
+
+def conjugated(function: Function) -> Function:
+    """conj(B conj(x)) for B x: the transpose of a Hermitian B. `function` may read its output as a first guess."""
+    if SCALAR.kind != "c":
+        return function
+
+    def wrapper(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        conjugate = x.copy()
+        conjugate.conjugate()
+        y.conjugate()
+        function(conjugate, y)
+        y.conjugate()
+        conjugate.destroy()
+
+    return wrapper

@@ -14,6 +14,8 @@ from .chunk import EPSILON, Chunk
 
 #: The spans have dimension 1 for scalar maps, and d (d + 1) / 2 for Piola maps.
 FORMATS = {1: Format.SHARED1, 3: Format.SHARED3, 6: Format.SHARED6}
+#: Rebuilding an entry from more matrices than there are lanes is slower than reading it: by 30% for 6 on AVX2.
+LARGEST_RANK = kernels.lanes
 SAMPLE_CELLS = 48
 #: The largest root-mean-square error of an entry, relative to the diagonal, that counts as rounding.
 ENTRY_TOLERANCE = 16 * EPSILON
@@ -59,7 +61,7 @@ def detect(elements: Elements, batches: Batches) -> SharedBasis | None:
     if not np.isfinite(sample).all():
         return None
     vectors = scipy.linalg.svd(sample, full_matrices=False)[0]
-    for rank in (rank for rank in FORMATS if 2 * rank <= len(sample)):
+    for rank in (rank for rank in FORMATS if 2 * rank <= len(sample) and rank <= LARGEST_RANK):
         pivots = [0]  # a diagonal entry, so that the first coefficient is positive
         if rank > 1:
             others = vectors[1:, :rank] @ scipy.linalg.null_space(vectors[:1, :rank])

@@ -9,8 +9,9 @@ import scipy.linalg
 
 from ..errors import BrasError
 from ..native.kernels import Array
+from ..native.loop import Operator
 from .chunk import EPSILON
-from .operators import Operator, Total
+from .operators import Total
 
 #: A new direction this much smaller than the first is rounding: the Krylov space is invariant.
 EXHAUSTED = 1000 * EPSILON
@@ -23,16 +24,20 @@ class Ritz(NamedTuple):
     error: float
 
 
-def _times(operator: Operator, x: Array, total: Total) -> tuple[Array, float]:
+def _times(operator: Operator, x: Array, total: Total, sign: int = 1) -> tuple[Array, float]:
     y = np.zeros_like(x)
-    energy = total(operator.add(x, y))
+    energy = sign * total(operator.add(x, y))
+    if sign < 0:
+        y *= -1
     if not 0 <= energy < math.inf:
         raise BrasError("The operator or its preconditioner is not positive definite, so it has no bounds to find.")
     return y, energy
 
 
-def lanczos(matrix: Operator, inverse: Operator, total: Total, start: Array) -> Iterator[tuple[int, Ritz, Ritz]]:
-    """The step and its least and greatest Ritz values, from a right-hand side `start`. Collective.
+def lanczos(
+    matrix: Operator, inverse: Operator, total: Total, start: Array, *, sign: int = 1
+) -> Iterator[tuple[int, Ritz, Ritz]]:
+    """The step and its least and greatest Ritz values of `sign` X A, from a right-hand side `start`. Collective.
 
     Late steps are reported ever more rarely, but always the last. There is no reorthogonalisation, whose lack only
     repeats the extreme values.
@@ -45,7 +50,7 @@ def lanczos(matrix: Operator, inverse: Operator, total: Total, start: Array) -> 
     exhausted = beta == 0
     while not exhausted:
         r, z = r / beta, z / beta
-        w, alpha = _times(matrix, z, total)
+        w, alpha = _times(matrix, z, total, sign)
         r, previous = w - alpha * r - beta * previous, r
         z, energy = _times(inverse, r, total)
         beta = math.sqrt(energy)

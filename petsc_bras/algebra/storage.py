@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..elements import Elements
-from ..native.kernels import SINGLE, Array, aligned, kernels, triangle
-from ..native.parts import Blocks, Format, Part
+from ..native.kernels import SINGLE, Array, kernels
+from ..native.parts import Blocks, Format, Interior, Part
 from ..native.plugin import SCALAR
 from .batches import Batches, Layout
 from .chunk import Chunk
@@ -40,8 +40,7 @@ class Storage:
         pattern = RowPattern(batches, layout.skeleton.size) if rows and not batches.halo else None
         self._rows = pattern if pattern is not None and pattern.fits else None
         self.index = batches.index if self._rows else batches.safe_index()
-        #: The interior DOFs' columns of the Cholesky factors.
-        self.columns = aligned((batches.count, triangle(batches.m) + batches.m * batches.n, kernels.lanes))
+        self.interior = Interior(batches.inner, self.index)
         self._blocks: dict[str, Blocks] = {}
         self._sums: dict[str, Array] = {}
         self._basis: SharedBasis | None = None
@@ -137,7 +136,7 @@ class Storage:
                 chunk.span, chunk.matrices() if coefficients is None else self.batches.mute(chunk.span, coefficients)
             )
         if self.batches.m:
-            self.columns[chunk.span] = chunk.columns
+            self.interior.columns[chunk.span] = chunk.columns
             interior = np.ascontiguousarray(chunk.whole_diagonal[:, : self.batches.m])
             kernels.accumulate(self.batches.inner[chunk.span], interior, total.interior)
 

@@ -21,7 +21,7 @@ def _indices(what: str, values: ArrayLike, low: int, high: int) -> Array:
     if array.size and not (low <= int(array.min()) and int(array.max()) < high):
         bad = array.min() if int(array.min()) < low else array.max()
         raise BrasError(f"`{what}` holds the index {bad}, which is out of range: it must be from {low} to {high - 1}.")
-    return array.astype(INDEX, copy=False)
+    return array.astype(INDEX)
 
 
 def _checked(

@@ -1,12 +1,12 @@
-"""Element matrices that a program has attached to its operator."""
+"""Element matrices and Gram factors that a program has attached to its operator."""
 
 from petsc4py import PETSc
 
 from ..elements import Elements
 from ..errors import BrasError
-from ..solvers.context import carried, carry
+from ..native.carriers import carried, carry
 
-_KEY = "petsc_bras_elements"
+KEY, FACTOR_KEY = "petsc_bras_elements", "petsc_bras_gram_factor"
 
 
 def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
@@ -19,8 +19,18 @@ def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
             "attach() takes a PETSc Mat or IS, and the result of elements_from_form or elements_from_arrays."
         )
     # As a near-null space the carrier stands for the constants, which are PETSc's default anyway.
-    carry(target, "nearnullspace" if isinstance(target, PETSc.IS) else _KEY, elements)
+    carry(target, "nearnullspace" if isinstance(target, PETSc.IS) else KEY, elements)
 
 
-def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements | None:
-    return carried(matrix.query(_KEY)) or carried(matrix.getNearNullSpace())
+def attach_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:
+    """Give `-pc_type lsamgdd` an assembled G with G^H G = matrix.
+
+    It is read at each set-up, and stays yours. Collective.
+    """
+    if not isinstance(matrix, PETSc.Mat) or not isinstance(factor, PETSc.Mat):
+        raise BrasError("attach_factor() takes two PETSc matrices: A, and G with G^T G = A.")
+    matrix.compose(FACTOR_KEY, factor)
+
+
+def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements | None:
+    return carried(matrix.query(KEY)) or carried(matrix.getNearNullSpace())

@@ -9,6 +9,8 @@ from ..elements import Elements
 from ..native.kernels import Array
 from .arrays import elements_from_arrays
 
+KEY = "petscbras_matrices"
+
 
 def from_global_rows(matrices: list[Array], rows: list[Array], fixed: Array, matrix: PETSc.Mat) -> Elements:
     """The record of cells given by global rows, of which the negative ones are not in the operator. Collective."""
@@ -21,8 +23,8 @@ def from_global_rows(matrices: list[Array], rows: list[Array], fixed: Array, mat
     )
 
 
-def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements | None:
-    holder = next((h for h in (matrix, matrix.getNearNullSpace()) if h and h.query("petscbras_matrices")), None)
+def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements | None:
+    holder = next((h for h in (matrix, matrix.getNearNullSpace()) if h and h.query(KEY)), None)
     if holder is None:
         return None
     values, rows, fixed = (holder.query(f"petscbras_{name}") for name in ("matrices", "dofs", "fixed"))

@@ -31,16 +31,17 @@ def _record(dm: PETSc.DM, matrix: PETSc.Mat, *, jacobian: bool) -> Elements | No
     return replace(elements, origin=f"the {'Jacobian' if jacobian else 'mass matrix'} of a DMPlex")
 
 
-def find(matrix: PETSc.Mat, dm: PETSc.DM, previous: Elements | None) -> Elements | None:
-    plex = next((d for d in (dm, matrix.getDM()) if d and d.getType() == PETSc.DM.Type.PLEX and d.getNumFields()), None)
+def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements | None:
+    """If the operator is neither, the mass matrix still makes a preconditioner for it."""
+    dms = pc.getDM(), matrix.getDM()
+    plex = next((d for d in dms if d and d.getType() == PETSc.DM.Type.PLEX and d.getNumFields()), None)
     if plex is None or not all(isinstance(plex.getField(k)[0], PETSc.FE) for k in range(plex.getNumFields())):
         return None
-    for jacobian in (True, False):
-        elements = _record(plex, matrix, jacobian=jacobian)
-        if elements is not None and is_operator(elements, matrix):
-            return elements
-    raise BrasError(
-        "The operator is neither the DMPlex's mass matrix nor its PetscDS Jacobian at u = 0, so its element matrices "
-        "are unknown. Give DMCreateMassMatrix() as the preconditioning matrix, or attach them with "
-        "PetscBrasAttachElements()."
-    )
+    size = plex.getGlobalSection().getConstrainedStorageSize()
+    if matrix.comm.tompi4py().allreduce(size != matrix.getLocalSize()[0]):
+        raise BrasError(
+            "The operator has other rows than its DMPlex, so its element matrices are unknown. Attach them with "
+            "PetscBrasAttachElements()."
+        )
+    elements = _record(plex, matrix, jacobian=True)
+    return elements if elements is not None and is_operator(elements, matrix) else _record(plex, matrix, jacobian=False)

@@ -16,7 +16,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 PLUGIN = "libpetscbras.so"
 RECORD = "build.json"
-PLUGIN_SOURCES = ("plugin.c", "plex.c", "cpu.c")
+PLUGIN_SOURCES = ("plugin.c", "iterate.c", "plex.c", "cpu.c")
 KERNEL_SOURCES = ("apply.c", "factor.c", "interior.c", "rows.c", "schwarz.c", "vectors.c")
 #: Compiler flags of each instruction set, best first.
 INSTRUCTION_SETS = {
@@ -87,7 +87,7 @@ def build(folder: Path) -> None:
         kernel_file(name): (KERNEL_SOURCES, [*INSTRUCTION_SETS[name], "-lm"])
         for name in (INSTRUCTION_SETS if platform.machine() == "x86_64" else ["generic"])
     }
-    jobs[PLUGIN] = (PLUGIN_SOURCES, [python, *link, "-ldl"])
+    jobs[PLUGIN] = (PLUGIN_SOURCES, [python, *link, "-ldl", "-lm"])
 
     def compile_one(name: str) -> None:
         sources, extra = jobs[name]

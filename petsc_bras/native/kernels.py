@@ -44,7 +44,8 @@ class Kernels:
         self.lanes: int = c.lanes()
         for apply in (c.apply_blocks, c.apply_rows):
             apply.argtypes = [_POINTER, _COUNT, _COUNT, _POINTER, _POINTER]
-        c.apply_blocks.restype = c.apply_rows.restype = c.update_residual.restype = _REAL
+        for real in (c.apply_blocks, c.apply_rows, c.update_residual, c.update_merged, c.dot, c.weighted_square):
+            real.restype = _REAL
         c.checksum.restype = ctypes.c_uint64
 
     def call(self, name: str, *arguments: int | float | Array | None) -> Any:
@@ -52,6 +53,9 @@ class Kernels:
             _COUNT(a) if isinstance(a, int) else _REAL(a) if isinstance(a, float) else _POINTER(address(a))
             for a in arguments
         ])  # fmt: skip
+
+    def pointer(self, name: str) -> int:
+        return ctypes.cast(getattr(self.library, name), _POINTER).value or 0
 
     def _outputs(self, batches: int, *entries: int) -> list[Array]:
         return [aligned((batches, size, self.lanes)) for size in entries]
@@ -88,6 +92,12 @@ class Kernels:
 
     def accumulate(self, index: Array, values: Array | None, total: Array) -> None:
         self.call("accumulate", index.size, index, values, total)
+
+    def take(self, index: Array, x: Array, y: Array) -> None:
+        self.call("take", len(index), index, x, y)
+
+    def weighted_square(self, weights: Array, x: Array) -> float:
+        return self.call("weighted_square", len(x), weights, x)
 
     def checksum(self, array: Array) -> int:
         return self.call("checksum", array.nbytes // 4, np.ascontiguousarray(array))

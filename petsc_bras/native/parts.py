@@ -1,5 +1,6 @@
 """Some cells' share of an operator, stored as the apply kernels read it."""
 
+import ctypes
 import enum
 import functools
 
@@ -52,6 +53,8 @@ class Part:
         self.nbytes = sum(a.nbytes for a in arrays if a is not None)
         self._struct = np.array(header + [0 if a is None else a.ctypes.data for a in arrays], np.int64)
         self._apply = functools.partial(getattr(using.library, function), address(self._struct))
+        #: Part in src/iterate.c.
+        self.entry = using.pointer(function), self._struct.ctypes.data, units
 
     def add(self, first: int, last: int, x: int, y: int) -> float:
         """y += A x on units [first, last), for x and y given by address. Returns their share of x^H A x."""
@@ -117,3 +120,26 @@ class Blocks(Part):
         """A_K becomes diag(s) A_K diag(s), where s is `scale` on the cell's DOFs. For the formats of X."""
         entries = len(self._order), self._row, self._column
         self._using.call("scale_blocks", self._struct, self.units, self.key[1] != SCALAR, *entries, scale)
+
+
+class Interior:
+    """The interior DOFs' `columns` of some cells' Cholesky factors, and the substitutions of src/interior.c."""
+
+    def __init__(self, inner: Array, outer: Array, using: Kernels = kernels) -> None:
+        (batches, m, lanes), n = inner.shape, outer.shape[1]
+        self.columns = aligned((batches, triangle(m) + m * n, lanes))
+        self._indices, self._library = (inner, outer), using.library
+        self._head = (*map(ctypes.c_int64, (batches, m, n)), *_pointers(self.columns, inner, outer))
+
+    def condense(self, b: Array, r: Array) -> None:
+        self._library.condense(*self._head, *_pointers(b, r))
+
+    def recover(self, b: Array, y: Array, x: Array) -> None:
+        self._library.recover(*self._head, *_pointers(b, y, x))
+
+    def expand(self, x: Array, z: Array, r: Array, y: Array) -> None:
+        self._library.expand(*self._head, *_pointers(x, z, r, y))
+
+
+def _pointers(*arrays: Array) -> list[ctypes.c_void_p]:
+    return [ctypes.c_void_p(address(array)) for array in arrays]

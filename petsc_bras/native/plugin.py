@@ -61,6 +61,13 @@ def call(name: str, *arguments: Any) -> None:
         raise PETSc.Error(code)
 
 
+def function(name: str, *arguments: type, result: type = ctypes.c_int) -> Any:
+    """A function of the plugin with its types declared, which is quicker to call than `call`."""
+    found = getattr(_library, name)
+    found.argtypes, found.restype = arguments, result
+    return found
+
+
 def register() -> None:
     call("PetscDLLibraryRegister_petscbras")
 
@@ -76,13 +83,6 @@ def read_option(name: str, description: str, current: str) -> str:
     return value.value.decode(errors="replace")
 
 
-def record_iteration(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-    """Run the monitors and the convergence test; return the reason to stop, or 0."""
-    reason = ctypes.c_int()
-    call("PetscBrasIteration", ksp, ctypes.c_int(iteration), ctypes.c_double(norm), ctypes.byref(reason))
-    return reason.value
-
-
 def matrix_state(matrix: PETSc.Mat) -> tuple[int, ...]:
     """(identity, state of the pattern, state of the values)"""
     state = np.zeros(3, np.int64)
@@ -90,8 +90,19 @@ def matrix_state(matrix: PETSc.Mat) -> tuple[int, ...]:
     return tuple(state.tolist())
 
 
-def logged_sum(on: PETSc.Object, value: float) -> float:
-    """The sum over an object's ranks, counted by -log_view as a reduction."""
-    total = ctypes.c_double(value)
-    call("PetscBrasSum", on, ctypes.byref(total))
-    return total.value
+def has_transpose(matrix: PETSc.Mat) -> bool:
+    call("PetscBrasHasTranspose", matrix, ctypes.byref(answer := ctypes.c_int()))
+    return bool(answer.value)
+
+
+def reuses(pc: PETSc.PC) -> bool:
+    """Whether -ksp_reuse_preconditioner is in force."""
+    return bool(_library.PetscBrasReuses(ctypes.c_void_p(pc.handle)))
+
+
+def any_bits(on: PETSc.Object, bits: int) -> int:
+    """The bitwise or over an object's ranks."""
+    if on.comm.size == 1:
+        return bits
+    call("PetscBrasAnyBits", on, ctypes.byref(result := ctypes.c_int(bits)))
+    return result.value

@@ -83,4 +83,8 @@ def count_cycles(ksp: Any, solves: int) -> dict[str, float]:
     pc = ksp.pc.getFieldSplitSubKSP()[1].pc if ksp.pc.getType() == "fieldsplit" else ksp.pc
     while pc is not None and pc.getType() in ("bras_schur", "ksp"):
         pc = pc.getKSP().pc if pc.getType() == "ksp" else pc.getPythonContext().inner()
-    return {"v_cycles": pc.getPythonContext().cycles / solves} if pc is not None and pc.getType() == "lsamgdd" else {}
+    return (
+        {"v_cycles": pc.getPythonContext().multigrid.count / solves}
+        if pc is not None and pc.getType() == "lsamgdd"
+        else {}
+    )

@@ -6,8 +6,10 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from petsc4py import PETSc
 
+from ..algebra.operators import conjugated
 from ..errors import BrasError, underlying
 from ..native import plugin
+from .freshness import Cache, Depth
 from .options import Option
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -72,6 +74,41 @@ class Context:
         viewer.popASCIITab()
 
 
+class PCContext(Context):
+    """A preconditioner, all of whose data are in its `cache`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.cache = Cache()
+
+    def reset(self, owner: PETSc.Object) -> None:
+        self.cache.clear()
+
+    def refresh(self, pc: PETSc.PC, depth: Depth) -> object:
+        """Look at the matrices, and renew what has gone stale."""
+        raise NotImplementedError
+
+    def is_reused(self, pc: PETSc.PC, name: str) -> bool:
+        """Whether the item exists, and -ksp_reuse_preconditioner forbids a look at its matrices."""
+        return plugin.reuses(pc) and self.cache.peek(name) is not None
+
+    @reported
+    def setUp(self, pc: PETSc.PC) -> None:
+        self.refresh(pc, Depth.STATES)
+
+    @reported
+    def preSolve(self, pc: PETSc.PC, *unused: object) -> None:
+        """Comes before every KSPSolve, whereas `setUp` comes only after a new state of Pmat."""
+        self.refresh(pc, Depth.FORMS)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        raise NotImplementedError
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """For a Hermitian preconditioner."""
+        conjugated(functools.partial(self.apply, pc))(x, y)
+
+
 def create_inner(owner: PETSc.PC, prefix: str, default_type: str) -> PETSc.PC:
     """A PC that inherits its owner's prefix and indentation.
 
@@ -91,32 +128,6 @@ def set_up_inner(owner: PETSc.PC, inner: PETSc.PC) -> None:
     inner.setUpOnBlocks()
     reasons = owner.comm.tompi4py().allgather(inner.getFailedReason())
     owner.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if any(reasons) else PETSc.PC.FailedReason.NOERROR)
-
-
-def apply_transpose(apply: Callable[..., None], owner: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    """y = B^T x for a Hermitian B, which is conj(B conj(x)). `apply` may take y as a first guess."""
-    if plugin.SCALAR.kind != "c":
-        return apply(owner, x, y)
-    conjugate = x.copy()
-    conjugate.conjugate()
-    y.conjugate()
-    apply(owner, conjugate, y)
-    y.conjugate()
-    conjugate.destroy()
-
-
-def carry(target: PETSc.Object, name: str, payload: object) -> None:
-    """Compose a Python object on a PETSc one. Its own Python attributes would not survive MatCopy or MatAXPY."""
-    # The carrier is a null space since that is all that fieldsplit passes on from an IS to its block.
-    carrier = target.query(name)
-    if not isinstance(carrier, PETSc.NullSpace):
-        carrier = PETSc.NullSpace().create(constant=True, comm=target.comm)
-        target.compose(name, carrier)
-    carrier.setAttr("petsc_bras_payload", payload)
-
-
-def carried(carrier: PETSc.Object | None) -> Any:
-    return carrier.getAttr("petsc_bras_payload") if carrier else None
 
 
 def destroy(*objects: Any) -> None:

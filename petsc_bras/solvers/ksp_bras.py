@@ -1,175 +1,206 @@
 """-ksp_type bras: solve M x = b with M and X both applied from the cells."""
 
-import functools
 import math
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 
 from petsc4py import PETSc
 
-from ..algebra.cellwise import CellSystem, prefers_rows
 from ..algebra.chunk import EPSILON
-from ..algebra.iteration import BreakdownError
 from ..algebra.mass_solver import MassSolver
-from ..algebra.operators import Total, VecOperator
-from ..algebra.probe import MISMATCH_LIMIT
-from ..errors import BrasError
-from ..native import plugin
+from ..algebra.probe import fixed_diagonal
+from ..errors import BrasError, warn
+from ..frontends.finding import ORIGINAL
+from ..native import loop, plugin
 from ..native.kernels import kernels
-from .context import SETUP_EVENT, Context, apply_transpose, destroy, reported
+from .context import Context, destroy, reported
+from .freshness import Depends, Depth, Source
 from .options import Option
-from .pc_bras import STORAGE, WEIGHTS, BrasPC, describe_storage
-from .source import Source
+from .pc_bras import STORAGE, BrasPC, constrained_diagonal, describe_storage
 
 METHOD = Option("ksp_bras_method", "cg", "The iteration", ("cg", "chebyshev", "richardson"))
 CONDENSE = Option("ksp_bras_condense", True, "Eliminate the DOFs inside cells exactly, for cg and chebyshev")
-#: A mismatch above this, and above 1% of the tolerance, is corrected against the operator itself.
-MISMATCH_NOISE = 500 * EPSILON
+_REASON = PETSc.KSP.ConvergedReason
+#: The operator's own residual confirms the iteration's if it exceeds that, or the tolerance, by no more than this.
+SLACK = 1.01
+#: A residual that has stopped falling at this fraction of b is as small as rounding allows, whatever was asked for.
+ROUNDING_FLOOR = 4096 * EPSILON
 
 
 class BrasKSP(Context):
+    """Its data are in the cache of its PC, which PETSc tells of more changes than it tells a KSP."""
+
     OPTIONS = (METHOD, CONDENSE)
 
     def __init__(self) -> None:
         super().__init__()
-        self._source: Source | None = None
-        self.cells: CellSystem | None = None
-        self._solver: MassSolver | None = None
-        self._pc_settings: dict[Option, str] = {}
-        self._version, self._mismatch = 0, 0.0
-        self._rows = self._iterating = False
+        self._context: Callable[[], BrasPC | None] = lambda: None
+        self._iterating: MassSolver | None = None
+        self._first_norm, self._warned = 0.0, False
 
     def reset(self, owner: PETSc.Object) -> None:
-        destroy(self._solver, self.cells)
-        self._source = self.cells = self._solver = None
-        self._version, self._mismatch = 0, 0.0
+        if (context := self._context()) is not None:
+            context.cache.clear()
 
-    @staticmethod
-    def _preconditioner(ksp: PETSc.KSP) -> BrasPC:
-        pc, prefix = ksp.getPC(), ksp.getOptionsPrefix() or ""
+    def destroy(self, owner: PETSc.Object) -> None:
+        self.reset(owner)
+        if (context := self._context()) is not None:
+            context.serve(None)
+
+    @property
+    def solver(self) -> MassSolver | None:
+        """The solver, if it is set up."""
+        context = self._context()
+        return None if context is None else context.cache.peek("solver")
+
+    def _current(self, ksp: PETSc.KSP, depth: Depth) -> tuple[MassSolver, BrasPC]:
+        pc = ksp.getPC()
         if pc.getType() != "bras":
+            prefix = ksp.getOptionsPrefix() or ""
             raise BrasError(f"-{prefix}ksp_type bras needs -{prefix}pc_type bras, not {pc.getType() or 'the default'}.")
-        return pc.getPythonContext()
+        context = pc.getPythonContext()
+        self._context = weakref.ref(context)
+        context.serve(self)
+        context.look(pc, depth)
+        return self.prepare(context, pc), context
 
-    @staticmethod
-    def _total(ksp: PETSc.KSP) -> Total:
-        return float if ksp.comm.size == 1 else functools.partial(plugin.logged_sum, ksp)
+    def prepare(self, context: BrasPC, pc: PETSc.PC) -> MassSolver:
+        """The solver for the matrices of the cache's last look."""
+        return context.cache.get("solver", Depends.MATRICES, lambda: self._build(context, pc))
+
+    def _build(self, context: BrasPC, pc: PETSc.PC) -> MassSolver:
+        (operator, matrix), cache, method = pc.getOperators(), context.cache, self.settings[METHOD]
+        source: Source = cache.get("source", Depends.MATRICES, lambda: cache.source(matrix, pc))
+        inverse = context.inverse(pc).storage if context.settings[STORAGE] == "aij" else None
+        condense = self.settings[CONDENSE] and method != "richardson" and inverse is None
+        cells = context.cells(source, "cells of M and X", condense=condense, mass=True)
+        fixed = constrained_diagonal(cache, source, matrix)
+        if operator != matrix and not (cache.is_form(operator) and cache.is_form(matrix)):
+            fixed = fixed_diagonal(operator, source.numbering, otherwise=fixed)
+        solver = MassSolver(operator, cells, inverse, fixed, method)
+        if not solver.by_cells and operator == matrix and not plugin.reuses(pc):
+            cache.disagree()
+            if not self._warned:
+                self._warned = True
+                warn(
+                    pc.comm.tompi4py(),
+                    f"The element matrices ({source.elements.origin}) disagree with the operator, by a relative "
+                    f"{solver.mismatch:.1e}, so -ksp_type bras iterates with the operator's own product, which is "
+                    "slower. To regain the speed, assemble the matrix again or attach its present elements.",
+                )
+        return solver
 
     @reported
     def setUp(self, ksp: PETSc.KSP) -> None:
-        self._build(ksp)
-
-    def _build(self, ksp: PETSc.KSP) -> None:
-        context, pc = self._preconditioner(ksp), ksp.getPC()
-        context.on_demand = True
-        operator, matrix = ksp.getOperators()
-        source = Source.find(matrix, pc.getDM(), self._source)
-        if source is not self._source or context.settings != self._pc_settings:
-            self.reset(ksp)
-            self._source, self._pc_settings = source, dict(context.settings)
-        old, self._solver = self._solver, None  # if we fail below, the next solve must not use it
-        bounds = old.bounds if old is not None and self.cells is not None and self._version == source.version else None
-        destroy(old)
-        del old
-        solver = self._from_cells(source, operator, pc)
-        if self._mismatch > MISMATCH_LIMIT:
-            destroy(solver, self.cells)
-            self.cells, self._version, bounds = None, 0, None
-            if operator == matrix:
-                raise BrasError(
-                    f"The element matrices ({source.elements.origin}) disagree with the operator, by a relative "
-                    f"{self._mismatch:.1e}: was the matrix altered, or a coefficient changed, after assembly? "
-                    "Assemble it again, or use -ksp_type cg, which applies the operator itself."
-                )
-            self._mismatch = 0.0
-            solver = MassSolver(operator, None, VecOperator(operator.mult, operator), VecOperator(pc.apply, operator))
-        solver.bounds = bounds
-        if self.settings[METHOD] != "cg" and bounds is None:
-            solver.find_bounds(self.settings[METHOD], self._total(ksp))
-        self._solver = solver
-
-    def _from_cells(self, source: Source, operator: PETSc.Mat, pc: PETSc.PC) -> MassSolver:
-        assembled = self._pc_settings[STORAGE] == "aij"
-        if self.cells is None or self._version != source.version:
-            with SETUP_EVENT:
-                if self.cells is None:
-                    self._rows = self._pc_settings[STORAGE] != "element" and prefers_rows(source.elements)
-                    condense = self.settings[CONDENSE] and self.settings[METHOD] != "richardson" and not assembled
-                    self.cells = CellSystem(source.elements, source.numbering, condense=condense, rows=self._rows)
-                self.cells.fill(None if assembled else self._pc_settings[WEIGHTS], mass=True)
-            self._version = source.version
-        inverse = VecOperator(pc.apply, operator) if assembled else self.cells.inverse
-        solver = MassSolver(operator, self.cells, self.cells.mass, inverse)
-        solver.fixed_diagonal = source.fixed_diagonal
-        self._mismatch = solver.mismatch()
-        return solver
-
-    def _is_current(self, ksp: PETSc.KSP) -> bool:
-        if self._solver is None or self._source is None or self._preconditioner(ksp).settings != self._pc_settings:
-            return False
-        # A matrix-free operator follows its coefficients without telling PETSc.
-        if self.cells is not None and ksp.getOperators()[0].getType() == PETSc.Mat.Type.PYTHON:
-            self._source.refresh()
-            return self._version == self._source.version
-        return True
+        plugin.call("PetscBrasComposeOriginal", ksp, ORIGINAL)
+        self._current(ksp, Depth.STATES)
 
     @reported
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if not self._is_current(ksp):
-            self._build(ksp)
-        reason = self._correct(ksp, b, x, 0, from_zero=not ksp.getInitialGuessNonzero())
-        by_tolerance = reason in (PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
-        if by_tolerance and self._mismatch > max(MISMATCH_NOISE, 0.01 * ksp.rtol):
-            self._correct(ksp, b, x, ksp.getIterationNumber() + 1, from_zero=False)
+        self._solve(ksp, b, x, transposed=False)
 
-    def _correct(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, count: int, *, from_zero: bool) -> int:
-        """Add to x the solution for its residual, counting iterations from `count`. Returns the reason to stop."""
-        assert self._solver is not None
-        residual = b
-        if not from_zero:
-            residual = b.duplicate()
-            ksp.getOperators()[0].mult(x, residual)
-            residual.aypx(-1, b)
-        total, measured = self._total(ksp), ksp.getNormType() != PETSc.KSP.NormType.NONE
-        reason = plugin.record_iteration(ksp, count, residual.norm() if measured else 0.0)
-        if not reason:
-            self._iterating = True
-            try:
-                for number, share in enumerate(
-                    self._solver.steps(residual.array_r, self.settings[METHOD], total), count + 1
-                ):
-                    if reason := plugin.record_iteration(ksp, number, math.sqrt(total(share)) if measured else 0.0):
-                        break
-            except BreakdownError:
-                ksp.setConvergedReason(reason := PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT)
-            finally:
-                self._iterating = False
-            self._solver.add_solution(x.array)
-        if residual is not b:
-            residual.destroy()
-        return reason
-
+    @reported
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        apply_transpose(self.solve, ksp, b, x)
+        self._solve(ksp, b, x, transposed=True)
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
+        solver, context = self._current(ksp, Depth.STATES)
+        unknown = context.cache.is_unknown(ksp.getOperators()[0])
+        # Without a norm no change would show afterwards, and with old bounds it would show as divergence.
+        if unknown and (ksp.getNormType() == PETSc.KSP.NormType.NONE or (solver.bounds and not solver.by_cells)):
+            solver, unknown = self._current(ksp, Depth.PROBE)[0], False
+        guess = x.copy() if unknown and ksp.getInitialGuessNonzero() else None
+        solver.transposed = transposed
+        self._start(ksp, solver, b, x)
+        if (residual := self._unconfirmed(ksp, solver, b, x, always=unknown)) is not None:
+            if unknown and (changed := self._current(ksp, Depth.PROBE)[0]) is not solver:
+                solver, changed.transposed = changed, transposed
+                guess.copy(x) if guess else x.zeroEntries()
+                self._start(ksp, solver, b, x)
+                residual.destroy()
+                residual = self._unconfirmed(ksp, solver, b, x, always=True)
+            self._refine(ksp, solver, b, x, residual)
+        destroy(guess)
+
+    def _start(self, ksp: PETSc.KSP, solver: MassSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if not ksp.getInitialGuessNonzero():
+            return self._correct(ksp, solver, b, x, 0)
+        solver.residual(b, x, residual := b.duplicate(), own=False)
+        self._correct(ksp, solver, residual, x, 0)
+        residual.destroy()
+
+    def _correct(self, ksp: PETSc.KSP, solver: MassSolver, residual: PETSc.Vec, x: PETSc.Vec, count: int) -> None:
+        """Add to x the solution for its residual, counting iterations from `count`."""
+        loop.record(ksp, count, 0.0 if ksp.getNormType() == PETSc.KSP.NormType.NONE else residual.norm())
+        if not count:
+            self._first_norm = ksp.getResidualNorm()
+        if ksp.getConvergedReason():
+            return
+        self._iterating = solver
+        try:
+            solver.iterate(ksp, residual)
+        finally:
+            self._iterating = None
+        solver.add_correction(x)
+
+    def _unconfirmed(
+        self, ksp: PETSc.KSP, solver: MassSolver, b: PETSc.Vec, x: PETSc.Vec, *, always: bool
+    ) -> PETSc.Vec | None:
+        """The operator's own residual, if it is larger than the iteration has claimed.
+
+        Unless `always`, it is computed only after a success, and only if rounding could make the difference.
+        """
+        if ksp.getNormType() == PETSc.KSP.NormType.NONE or not math.isfinite(claimed := ksp.getResidualNorm()):
+            return None
+        limit = SLACK * max(claimed, loop.tolerance(ksp))
+        if not always and (
+            ksp.getConvergedReason() < 0 or claimed + solver.drift(x) + EPSILON * self._first_norm <= limit
+        ):
+            return None
+        solver.residual(b, x, residual := b.duplicate(), own=True)
+        if not residual.norm() <= limit:
+            return residual
+        residual.destroy()
+        return None
+
+    def _refine(
+        self, ksp: PETSc.KSP, solver: MassSolver, b: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec | None
+    ) -> None:
+        """Go on from the operator's own residual, which is used up, for as long as that falls."""
+        last = math.inf
+        while (
+            residual is not None and ksp.getConvergedReason() > 0 and ksp.getConvergedReason() != _REASON.CONVERGED_ITS
+        ):
+            if not (norm := residual.norm()) < last / 2:
+                if not norm <= ROUNDING_FLOOR * b.norm():
+                    ksp.setResidualNorm(norm)
+                    ksp.setConvergedReason(_REASON.DIVERGED_BREAKDOWN)
+                break
+            self._correct(ksp, solver, residual, x, ksp.getIterationNumber() + 1)
+            residual.destroy()
+            last, residual = norm, self._unconfirmed(ksp, solver, b, x, always=True)
+        destroy(residual)
 
     def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
         ksp.getSolution().copy(x)
-        if self._iterating and self._solver is not None:
-            self._solver.add_solution(x.array)
+        if self._iterating is not None:
+            self._iterating.add_correction(x)
 
     def describe(self) -> Iterator[str]:
         yield f"method: {self.settings[METHOD]}"
-        if self._solver is None or self._source is None:
+        if (context := self._context()) is None or (solver := self.solver) is None:
             yield "not set up yet"
             return
-        if self._solver.bounds is not None:
-            yield "spectrum of X M: [{:.4g}, {:.4g}]".format(*self._solver.bounds)
-        if self.cells is None:
-            yield "the operator differs from the preconditioning matrix, so PETSc applies it"
-            return
-        yield self._source.describe()
-        yield f"they match the operator to {self._mismatch:.1e}"
-        yield f"iterating on {self.cells.layout.skeleton.global_size} DOFs with {kernels.instruction_set} kernels"
-        yield describe_storage(self._pc_settings[STORAGE], self._rows)
-        yield f"M: {self.cells.describe(self.cells.mass)}"
-        if self._pc_settings[STORAGE] != "aij":
-            yield f"X: {self.cells.describe(self.cells.inverse)}"
+        cells, storage = solver.cells, context.settings[STORAGE]
+        if solver.bounds is not None:
+            yield "spectrum of X M: [{:.4g}, {:.4g}]".format(*solver.bounds)
+        yield context.cache.peek("source").describe()
+        if solver.by_cells:
+            yield f"they match the operator to {solver.mismatch:.1e}"
+            yield f"iterating on {cells.layout.skeleton.global_size} DOFs with {kernels.instruction_set} kernels"
+            yield f"M: {cells.describe(cells.mass)}"
+        else:
+            yield f"they disagree with the operator by {solver.mismatch:.1e}, so PETSc applies it by its own product"
+        yield describe_storage(storage, cells.rows)
+        if storage != "aij":
+            yield f"X: {cells.describe(cells.inverse)}"

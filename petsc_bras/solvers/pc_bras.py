@@ -1,17 +1,21 @@
 """-pc_type bras: apply X = E M_br^-1 E^T."""
 
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.assembly import AssembledInverse
 from ..algebra.cellwise import CellSystem, prefers_rows
+from ..algebra.probe import fixed_diagonal
 from ..algebra.weights import WEIGHTS as WEIGHT_KINDS
-from ..native.kernels import kernels
-from .context import SETUP_EVENT, Context, apply_transpose, destroy, reported
+from ..native import plugin
+from ..native.kernels import Array, kernels
+from .context import SETUP_EVENT, PCContext, reported
+from .freshness import Cache, Depends, Depth, Source
 from .options import Option
-from .source import Source
 
 WEIGHTS = Option("pc_bras_weights", "diagonal", "How the cells' inverses are averaged", WEIGHT_KINDS)
 STORAGE = Option("pc_bras_storage", "auto", "An assembled matrix, or cell-wise data", ("auto", "aij", "element"))
@@ -24,101 +28,132 @@ def describe_storage(setting: str, rows: bool) -> str:
     return "storage: " + ("aij, as compact rows (auto: more cells than DOFs)" if rows else "element (auto)")
 
 
-class BrasPC(Context):
+def constrained_diagonal(cache: Cache, source: Source, matrix: PETSc.Mat) -> Array:
+    """The matrix's own diagonal on its constrained rows. Firedrake's matrix-free operators have 1 there."""
+    numbering = source.numbering
+    return np.ones(len(numbering.fixed)) if cache.is_form(matrix) else fixed_diagonal(matrix, numbering)
+
+
+def assembled_inverse(cache: Cache, source: Source, weights: str, fixed: Array) -> PETSc.Mat:
+    """X as an AIJ matrix, which remains the cache's."""
+
+    def fill() -> AssembledInverse:
+        with SETUP_EVENT:
+            inverse = cache.keep("assembled", lambda: AssembledInverse(source.elements, source.numbering))
+            inverse.fill(weights)
+        return inverse
+
+    inverse = cache.get("assembled", Depends.VALUES, fill)
+    inverse.constrain(fixed)
+    return inverse.matrix
+
+
+class Client(Protocol):
+    """A KSP that keeps its own form of X in the PC's cache. The PC's is then built only if someone applies it."""
+
+    settings: dict[Option, object]
+
+    def prepare(self, context: "BrasPC", pc: PETSc.PC) -> object: ...
+
+
+class _Inverse(NamedTuple):
+    """X as the PC applies it. Its storage belongs to the cache."""
+
+    source: Source
+    storage: CellSystem | PETSc.Mat
+    fixed: Array
+
+
+class BrasPC(PCContext):
     OPTIONS = (WEIGHTS, STORAGE)
 
     def __init__(self) -> None:
         super().__init__()
-        #: Set by -ksp_type bras, which keeps an X of its own: ours is then built only if someone applies it.
-        self.on_demand = False
-        self.source: Source | None = None
-        self._cells: CellSystem | None = None
-        self._assembled: AssembledInverse | None = None
-        self._rows = False
-        self._outdated = True
-        self._cells_version = 0
+        self._client: Callable[[], Client | None] = lambda: None
 
-    def reset(self, owner: PETSc.Object) -> None:
-        destroy(self._cells, self._assembled)
-        self.source = self._cells = self._assembled = None
-        self._outdated, self._cells_version = True, 0
+    def serve(self, client: Client | None) -> None:
+        self._client = (lambda: None) if client is None else weakref.ref(client)
 
-    @reported
-    def setUp(self, pc: PETSc.PC) -> None:
-        self._outdated = True
-        if not self.on_demand:
-            self._build(pc)
+    def look(self, pc: PETSc.PC, depth: Depth) -> None:
+        client, (operator, matrix) = self._client(), pc.getOperators()
+        settings = [*self.settings.values(), *(client.settings.values() if client else ())]
+        if client is not None:
+            self.cache.look(settings, matrix, operator=operator, depth=depth, reuse=plugin.reuses(pc))
+        elif not self.is_reused(pc, "X"):
+            self.cache.look(settings, matrix, depth=depth)
 
-    def _build(self, pc: PETSc.PC) -> None:
-        source = Source.find(pc.getOperators()[1], pc.getDM(), self.source)
-        if source is not self.source:
-            self.reset(pc)
-            self.source = source
-        weights, storage = self.settings[WEIGHTS], self.settings[STORAGE]
-        if storage == "aij":
+    def refresh(self, pc: PETSc.PC, depth: Depth) -> None:
+        self.look(pc, depth)
+        if (client := self._client()) is not None:
+            client.prepare(self, pc)
+        else:
+            self.inverse(pc)
+
+    def cells(self, source: Source, name: str, *, condense: bool, mass: bool) -> CellSystem:
+        """The cells' data under this name, with X unless that is assembled."""
+        storage = self.settings[STORAGE]
+
+        def create() -> CellSystem:
+            rows = storage != "element" and prefers_rows(source.elements)
+            return CellSystem(source.elements, source.numbering, condense=condense, rows=rows)
+
+        def fill() -> CellSystem:
             with SETUP_EVENT:
-                self._assembled = self._assembled or AssembledInverse(source.elements, source.numbering)
-                self._assembled.fill(weights, source.fixed_diagonal)
-        elif self._cells_version != source.version:
-            with SETUP_EVENT:
-                if self._cells is None:
-                    self._rows = storage == "auto" and prefers_rows(source.elements)
-                    self._cells = CellSystem(source.elements, source.numbering, condense=False, rows=self._rows)
-                self._cells.fill(weights, mass=False)
-            self._cells_version = source.version
-        self._outdated = False
+                cells = self.cache.keep(name, create)
+                cells.fill(None if storage == "aij" else self.settings[WEIGHTS], mass=mass)
+            return cells
 
-    def assembled(self, pc: PETSc.PC) -> PETSc.Mat:
-        """With aij storage: X, brought up to date. It remains ours."""
-        pc.setUp()
-        if self._outdated:
-            self._build(pc)
-        assert self._assembled is not None
-        return self._assembled.matrix
+        return self.cache.get(name, Depends.VALUES, fill)
+
+    def inverse(self, pc: PETSc.PC) -> _Inverse:
+        """X for the matrices of the last look."""
+
+        def renew() -> _Inverse:
+            matrix = pc.getOperators()[1]
+            source = self.cache.source(matrix, pc)
+            fixed = constrained_diagonal(self.cache, source, matrix)
+            if self.settings[STORAGE] == "aij":
+                return _Inverse(source, assembled_inverse(self.cache, source, self.settings[WEIGHTS], fixed), fixed)
+            return _Inverse(source, self.cells(source, "cells of X", condense=False, mass=False), fixed)
+
+        return self.cache.get("X", Depends.MATRICES, renew)
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._outdated:
-            self._build(pc)
+        self.look(pc, Depth.STATES)
+        inverse = self.inverse(pc)
         with _APPLY_EVENT:
-            if self._assembled is not None:
-                self._assembled.matrix.mult(x, y)
-                return
-            assert self._cells is not None and self.source is not None
-            source, target, fixed = x.array_r, y.array, self.source.numbering.fixed
-            target.fill(0)
-            self._cells.inverse.add(source, target)
-            target[fixed] = source[fixed] / self.source.fixed_diagonal
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        apply_transpose(self.apply, pc, x, y)
+            if isinstance(inverse.storage, PETSc.Mat):
+                inverse.storage.mult(x, y)
+            else:
+                inverse.storage.precondition(x.array_r, y.array, inverse.fixed)
 
     @reported
     def matApply(self, pc: PETSc.PC, x: PETSc.Mat, y: PETSc.Mat) -> None:
-        if self._outdated:
-            self._build(pc)
+        self.look(pc, Depth.STATES)
+        inverse = self.inverse(pc)
         with _APPLY_EVENT:
             target = y.getDenseArray()
-            if self._assembled is not None:
-                product = self._assembled.matrix.matMult(x)
+            if isinstance(inverse.storage, PETSc.Mat):
+                product = inverse.storage.matMult(x)
                 np.copyto(target, product.getDenseArray(readonly=True))
                 product.destroy()
                 return
-            assert self._cells is not None and self.source is not None
-            source, fixed = x.getDenseArray(readonly=True), self.source.numbering.fixed
+            source, fixed = x.getDenseArray(readonly=True), inverse.source.numbering.fixed
             target.fill(0)
-            self._cells.inverse.add_columns(source, target)
-            target[fixed] = source[fixed] / self.source.fixed_diagonal[:, None]
+            inverse.storage.inverse.add_columns(source, target)
+            target[fixed] = source[fixed] / inverse.fixed[:, None]
 
     def describe(self) -> Iterator[str]:
         yield f"weights: {self.settings[WEIGHTS]}"
-        if self._outdated or self.source is None:
+        if (inverse := self.cache.peek("X")) is None:
             yield f"storage: {self.settings[STORAGE]}"
-            yield "X is kept by -ksp_type bras" if self.on_demand else "not set up yet"
+            yield "not set up yet" if self._client() is None else "X is kept by -ksp_type bras"
             return
-        yield describe_storage(self.settings[STORAGE], self._rows)
-        yield self.source.describe()
-        if self._assembled is not None:
-            yield f"X: {self._assembled.matrix.getInfo()['nz_used']:.0f} nonzeros"
-        elif self._cells is not None:
-            yield f"X: {self._cells.describe(self._cells.inverse)}; {kernels.instruction_set} kernels"
+        storage = inverse.storage
+        yield describe_storage(self.settings[STORAGE], isinstance(storage, CellSystem) and storage.rows)
+        yield inverse.source.describe()
+        if isinstance(storage, PETSc.Mat):
+            yield f"X: {storage.getInfo()['nz_used']:.0f} nonzeros"
+        else:
+            yield f"X: {storage.describe(storage.inverse)}; {kernels.instruction_set} kernels"

@@ -9,8 +9,11 @@ from ..algebra.lsamgdd import hierarchy
 from ..algebra.lsamgdd.smoother import Schwarz
 from ..algebra.matrices import as_aij
 from ..errors import BrasError
+from ..frontends.attached import FACTOR_KEY
+from ..native.carriers import carried, carry
 from ..native.plugin import SCALAR
-from .context import Context, apply_transpose, carried, carry, create_inner, destroy, reported, set_up_inner
+from .context import PCContext, create_inner, destroy, reported, set_up_inner
+from .freshness import Depends, Depth
 from .options import Option
 
 THRESHOLD = Option(
@@ -18,23 +21,12 @@ THRESHOLD = Option(
 )
 MAX_LEVELS = Option("pc_lsamgdd_max_levels", 5, "The most levels", limits=(1, 64))
 MAX_DENSITY = Option("pc_lsamgdd_max_density", 0.25, "A level denser than this is solved directly", limits=(0, 1))
-_KEY = "petsc_bras_gram_factor"
 _SETUP_EVENT, _CYCLE_EVENT = PETSc.Log.Event("LSAMGDDSetUp"), PETSc.Log.Event("LSAMGDDCycle")
 
 
 def offer_factor(matrix: PETSc.Mat, make: Callable[[], PETSc.Mat]) -> None:
     """Let lsamgdd call `make` for a new factor, should it be given this matrix."""
-    carry(matrix, _KEY, make)
-
-
-def attach_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:
-    """Give `-pc_type lsamgdd` an assembled G with G^H G = matrix.
-
-    It is read at each set-up, and stays yours. Collective.
-    """
-    if not isinstance(matrix, PETSc.Mat) or not isinstance(factor, PETSc.Mat):
-        raise BrasError("attach_factor() takes two PETSc matrices: A, and G with G^T G = A.")
-    matrix.compose(_KEY, factor)
+    carry(matrix, FACTOR_KEY, make)
 
 
 class _Sweep:
@@ -54,27 +46,35 @@ def _smooth_with(ksp: PETSc.KSP, sweep: _Sweep) -> None:
     ksp.pc.setPythonContext(sweep)
 
 
-class LsamgddPC(Context):
+class _Multigrid:
+    """Owns the levels, but for the finest matrix, and the PC that runs them."""
+
+    def __init__(self, levels: list[hierarchy.Level], cycle: PETSc.PC) -> None:
+        self.levels, self.cycle = levels, cycle
+        #: V-cycles so far.
+        self.count = 0
+
+    def destroy(self) -> None:
+        self.cycle.destroy()
+        for number, level in enumerate(self.levels):
+            destroy(level.smoother, level.prolongation, level.matrix if number else None)
+
+
+class LsamgddPC(PCContext):
     OPTIONS = (THRESHOLD, MAX_LEVELS, MAX_DENSITY)
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._levels: list[hierarchy.Level] = []
-        self._cycle: PETSc.PC | None = None
-        #: V-cycles since the last set-up.
-        self.cycles = 0
+    @property
+    def multigrid(self) -> _Multigrid | None:
+        return self.cache.peek("multigrid")
 
-    def reset(self, owner: PETSc.Object) -> None:
-        destroy(self._cycle)
-        for number, level in enumerate(self._levels):
-            destroy(level.smoother, level.prolongation, level.matrix if number else None)
-        self._cycle, self._levels, self.cycles = None, [], 0
+    def refresh(self, pc: PETSc.PC, depth: Depth) -> _Multigrid:
+        if not self.is_reused(pc, "multigrid"):
+            self.cache.look([*self.settings.values()], pc.getOperators()[1], depth=depth)
+        return self.cache.get("multigrid", Depends.MATRICES, lambda: self._build(pc))
 
-    @reported
-    def setUp(self, pc: PETSc.PC) -> None:
-        self.reset(pc)
+    def _build(self, pc: PETSc.PC) -> _Multigrid:
         given = pc.getOperators()[1]
-        attached = given.query(_KEY)
+        attached = given.query(FACTOR_KEY)
         if attached is None:
             raise BrasError(
                 "lsamgdd needs a Gram factor G of its matrix, with G^T G = A. Call petsc_bras.attach_factor(A, G), or "
@@ -86,13 +86,16 @@ class LsamgddPC(Context):
             factor = as_aij(attached, "The Gram factor") if isinstance(attached, PETSc.Mat) else carried(attached)()
             check_factor(matrix, factor)
             limits = {"max_levels": self.settings[MAX_LEVELS], "max_density": self.settings[MAX_DENSITY]}
-            self._levels = hierarchy.build(matrix, factor, threshold=self.settings[THRESHOLD], **limits)
+            levels = hierarchy.build(matrix, factor, threshold=self.settings[THRESHOLD], **limits)
             factor.destroy()
-            self._cycle = self._create_cycle(pc)
-            set_up_inner(pc, self._cycle)
+            cycle = self._create_cycle(pc, levels[::-1])
+            set_up_inner(pc, cycle)
+        return _Multigrid(levels, cycle)
 
-    def _create_cycle(self, pc: PETSc.PC) -> PETSc.PC:
-        cycle, levels = create_inner(pc, "lsamgdd_", "mg"), self._levels[::-1]
+    @staticmethod
+    def _create_cycle(pc: PETSc.PC, levels: list[hierarchy.Level]) -> PETSc.PC:
+        """`levels` start with the coarsest."""
+        cycle = create_inner(pc, "lsamgdd_", "mg")
         cycle.setOperators(levels[-1].matrix)
         cycle.setMGLevels(len(levels))
         for number, level in enumerate(levels):
@@ -119,37 +122,30 @@ class LsamgddPC(Context):
         coarse.setFromOptions()
         return cycle
 
+    @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self._cycle is not None
-        self.cycles += 1
+        multigrid = self.refresh(pc, Depth.STATES)
+        multigrid.count += 1
         with _CYCLE_EVENT:
-            self._cycle.apply(x, y)
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        apply_transpose(self.apply, pc, x, y)
+            multigrid.cycle.apply(x, y)
 
     def describe(self) -> Iterator[str]:
         yield ", ".join(
             f"{option.name.removeprefix('pc_lsamgdd_')} {value:g}" for option, value in self.settings.items()
         )
-        if not self._levels:
+        if (multigrid := self.multigrid) is None:
             yield "not set up yet"
             return
-        rows, nonzeros = (
-            [level.matrix.getSize()[0] for level in self._levels],
-            [level.nonzeros for level in self._levels],
-        )
-        comm, smoothers = (
-            self._levels[0].matrix.comm.tompi4py(),
-            [level.smoother for level in self._levels if level.smoother],
-        )
+        levels = multigrid.levels
+        rows, nonzeros = [level.matrix.getSize()[0] for level in levels], [level.nonzeros for level in levels]
+        comm, smoothers = levels[0].matrix.comm.tompi4py(), [level.smoother for level in levels if level.smoother]
         yield f"level sizes: {', '.join(map(str, rows))}"
         yield f"grid complexity: {sum(rows) / rows[0]:.2f}, operator complexity: {sum(nonzeros) / nonzeros[0]:.2f}"
         if smoothers:
             largest = ", ".join(str(max(comm.allgather(smoother.largest))) for smoother in smoothers)
             megabytes = comm.allreduce(sum(smoother.nbytes for smoother in smoothers)) / 1e6
             yield f"largest subdomains: {largest}; their factors take {megabytes:.3g} MB"
-        yield f"V-cycles since set-up: {self.cycles}"
+        yield f"V-cycles since set-up: {multigrid.count}"
 
     def inner(self) -> PETSc.PC | None:
-        return None if self._cycle is None else self._cycle.getMGCoarseSolve().pc
+        return None if self.multigrid is None else self.multigrid.cycle.getMGCoarseSolve().pc

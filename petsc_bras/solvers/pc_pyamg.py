@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from ..algebra.matrices import as_aij, to_rows
 from ..errors import BrasError
 from ..native.plugin import SCALAR
-from .context import Context, reported
+from .context import PCContext, reported
+from .freshness import Depends, Depth
 from .options import Option
 
 THRESHOLD = Option("pc_pyamg_threshold", 0.25, "The threshold of classical strength of connection", limits=(0, 1))
@@ -19,16 +20,8 @@ _SMOOTHER = ("gauss_seidel", {"sweep": "symmetric"})
 _NULL_TOLERANCE = 1e-10
 
 
-class PyamgPC(Context):
+class PyamgPC(PCContext):
     OPTIONS = (THRESHOLD,)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._hierarchy: Any = None
-        self._transposed: Any = None
-
-    def reset(self, owner: PETSc.Object) -> None:
-        self._hierarchy = self._transposed = None
 
     def _build(self, rows: Any) -> Any:
         import pyamg  # here, as it takes a while and few runs need it
@@ -47,8 +40,12 @@ class PyamgPC(Context):
             coarse_solver=("pinv", {"rtol": _NULL_TOLERANCE}),
         )
 
-    @reported
-    def setUp(self, pc: PETSc.PC) -> None:
+    def refresh(self, pc: PETSc.PC, depth: Depth) -> Any:
+        if not self.is_reused(pc, "hierarchy"):
+            self.cache.look([*self.settings.values()], pc.getOperators()[1], depth=depth)
+        return self.cache.get("hierarchy", Depends.MATRICES, lambda: self._hierarchy(pc))
+
+    def _hierarchy(self, pc: PETSc.PC) -> Any:
         option = f"-{pc.getOptionsPrefix() or ''}"
         if pc.comm.size > 1:
             raise BrasError(
@@ -57,7 +54,7 @@ class PyamgPC(Context):
             )
         if SCALAR.kind == "c":
             raise BrasError(f"PyAMG's Ruge-Stuben takes real matrices only. Use {option}pc_type gamg.")
-        self._hierarchy, self._transposed = self._build(to_rows(as_aij(pc.getOperators()[1], "pyamg's matrix"))), None
+        return self._build(to_rows(as_aij(pc.getOperators()[1], "pyamg's matrix")))
 
     @staticmethod
     def _cycle(levels: Any, b: Any, depth: int = 0) -> Any:
@@ -71,23 +68,31 @@ class PyamgPC(Context):
         level.postsmoother(level.A, x, b)
         return x
 
+    @staticmethod
+    def _transposed(hierarchy: Any) -> Any:
+        """The same transfers and symmetric sweeps, on the transposed matrices."""
+        from pyamg.multilevel import MultilevelSolver
+        from pyamg.relaxation.smoothing import change_smoothers
+
+        levels = [MultilevelSolver.Level() for _ in hierarchy.levels]
+        for new, old in zip(levels, hierarchy.levels, strict=True):
+            vars(new).update(vars(old), A=old.A.T.tocsr())
+        transposed = MultilevelSolver(levels, coarse_solver=("pinv", {"rtol": _NULL_TOLERANCE}))
+        change_smoothers(transposed, _SMOOTHER, _SMOOTHER)
+        return transposed
+
+    @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._cycle(self._hierarchy, x.array_r.copy())
+        y.array[:] = self._cycle(self.refresh(pc, Depth.STATES), x.array_r.copy())
 
+    @reported
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._transposed is None:  # the same transfers and symmetric sweeps, on the transposed matrices
-            from pyamg.multilevel import MultilevelSolver
-            from pyamg.relaxation.smoothing import change_smoothers
-
-            levels = [MultilevelSolver.Level() for _ in self._hierarchy.levels]
-            for new, old in zip(levels, self._hierarchy.levels, strict=True):
-                vars(new).update(vars(old), A=old.A.T.tocsr())
-            self._transposed = MultilevelSolver(levels, coarse_solver=("pinv", {"rtol": _NULL_TOLERANCE}))
-            change_smoothers(self._transposed, _SMOOTHER, _SMOOTHER)
-        y.array[:] = self._cycle(self._transposed, x.array_r.copy())
+        hierarchy = self.refresh(pc, Depth.STATES)
+        transposed = self.cache.get("transposed", Depends.MATRICES, lambda: self._transposed(hierarchy))
+        y.array[:] = self._cycle(transposed, x.array_r.copy())
 
     def describe(self) -> Iterator[str]:
         yield f"Ruge-Stuben V-cycle, threshold {self.settings[THRESHOLD]:g}, symmetric Gauss-Seidel"
-        if self._hierarchy is not None:
-            yield f"level sizes: {', '.join(str(level.A.shape[0]) for level in self._hierarchy.levels)}"
-            yield f"operator complexity: {self._hierarchy.operator_complexity():.2f}"
+        if (hierarchy := self.cache.peek("hierarchy")) is not None:
+            yield f"level sizes: {', '.join(str(level.A.shape[0]) for level in hierarchy.levels)}"
+            yield f"operator complexity: {hierarchy.operator_complexity():.2f}"

@@ -6,19 +6,22 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.assembly import AssembledInverse
 from ..algebra.gram import bras_factor, inverse_factor, root_factor, schur_factor
 from ..algebra.matrices import as_aij
+from ..algebra.numbering import FreeNumbering
+from ..algebra.probe import fixed_diagonal
 from ..algebra.schur import SchurProduct, cell_constants, diagonal_inverse
 from ..algebra.weights import WEIGHTS as WEIGHT_KINDS
+from ..elements import Elements
 from ..errors import BrasError
+from ..frontends.finding import find_elements
 from ..native import plugin
-from ..native.plugin import matrix_state
+from ..native.kernels import Array
 from . import pc_bras
-from .context import Context, create_inner, destroy, reported, set_up_inner
+from .context import PCContext, create_inner, destroy, reported, set_up_inner
+from .freshness import Depends, Depth
 from .options import Option
 from .pc_lsamgdd import offer_factor
-from .source import Source
 
 INVERSE = Option("pc_bras_schur_inverse", "bras", "The X in the Schur complement", ("bras", "diagonal"))
 WEIGHTS = Option(
@@ -36,50 +39,61 @@ def first_split(pc: PETSc.PC) -> PETSc.PC:
     return ksp.getPC()
 
 
+def _source(matrix: PETSc.Mat, pc: PETSc.PC) -> tuple[Elements, FreeNumbering, Array]:
+    """The record as it is now, for a single use, with its numbering and the diagonal on constrained rows."""
+    elements = find_elements(matrix, pc, None, same_matrix=False)
+    elements.prepare()
+    return elements, (numbering := FreeNumbering(elements)), fixed_diagonal(matrix, numbering)
+
+
 def _gram_factor(
-    a00: PETSc.Mat, a01: PETSc.Mat, a11: PETSc.Mat, dms: tuple[PETSc.DM, PETSc.DM], weights: str | None
+    a00: PETSc.Mat, a01: PETSc.Mat, a11: PETSc.Mat, pcs: tuple[PETSc.PC, PETSc.PC], weights: str | None
 ) -> PETSc.Mat:
     """[G_C; G_X A01] with C = |A11|, for an inner lsamgdd."""
     if weights is None:
         of_inverse = inverse_factor(a00)
     else:
-        first = Source.find(a00, dms[0], None)
-        of_inverse = bras_factor(first.elements, first.numbering, weights, first.fixed_diagonal)
+        elements, numbering, fixed = _source(a00, pcs[0])
+        of_inverse = bras_factor(elements, numbering, weights, fixed)
     of_a11 = None
     if a11 and as_aij(a11, "A11").norm() > 0:
         try:
-            second = Source.find(a11, dms[1], None)
+            second = _source(a11, pcs[1])
         except BrasError as error:
             raise BrasError(
                 f"For lsamgdd, bras_schur needs the element matrices of A11, split 1, as well. {error}"
             ) from None
-        of_a11 = root_factor(second.elements, second.numbering, second.fixed_diagonal)
+        of_a11 = root_factor(*second)
     factor = schur_factor(of_inverse, a01, of_a11)
     destroy(of_inverse, of_a11)
     return factor
 
 
-class SchurPC(Context):
+def _stand_in(pc: PETSc.PC) -> PETSc.PC:
+    """What front ends read of a PC. The PC itself would be kept alive by its own inner matrix."""
+    other = PETSc.PC().create(pc.comm)
+    other.setOptionsPrefix(pc.getOptionsPrefix())
+    if pc.getDM():
+        other.setDM(pc.getDM())
+    return other
+
+
+class _Complement:
     """The inner solver gets diag(sign) S, whose diagonal is positive, and so applies to diag(sign) times the vector."""
 
-    OPTIONS = (INVERSE, WEIGHTS)
-
     def __init__(self) -> None:
-        super().__init__()
-        self._product = SchurProduct()
-        self._inner: PETSc.PC | None = None
-        self._source: Source | None = None
-        self._own: AssembledInverse | None = None
-        self._diagonal: PETSc.Mat | None = None
-        self._sign: PETSc.Vec | None = None
-        self._work: PETSc.Vec | None = None
-        self._states: list[tuple[int, ...]] = []
-        self._summary = ""
+        self.product, self.summary = SchurProduct(), ""
+        self.diagonal: PETSc.Mat = None
+        self.inner: PETSc.PC = None
+        self.sign: PETSc.Vec = None
+        self.work: PETSc.Vec = None
 
-    def reset(self, owner: PETSc.Object) -> None:
-        destroy(self._inner, self._product, self._own, self._diagonal, self._sign, self._work)
-        self._inner = self._source = self._own = self._diagonal = self._sign = self._work = None
-        self._states = []
+    def destroy(self) -> None:
+        destroy(self.inner, self.product, self.diagonal, self.sign, self.work)
+
+
+class SchurPC(PCContext):
+    OPTIONS = (INVERSE, WEIGHTS)
 
     @staticmethod
     def _blocks(pc: PETSc.PC) -> tuple[PETSc.Mat, ...]:
@@ -92,71 +106,74 @@ class SchurPC(Context):
             )
         return schur.getSchurComplementSubMatrices()[1:]
 
-    @reported
-    def setUp(self, pc: PETSc.PC) -> None:
-        self._refresh(pc)
+    def refresh(self, pc: PETSc.PC, depth: Depth) -> _Complement:
+        """Our Pmat is often a zero A11, whose state never tells PETSc of a change."""
+        if not self.is_reused(pc, "complement"):
+            a00, *others = self._blocks(pc)
+            settings = [*self.settings.values(), *self._choice(first_split(pc))]
+            self.cache.look(settings, a00, others=[*filter(None, others)], depth=depth)
+        return self.cache.get("complement", Depends.MATRICES, lambda: self._build(pc, *self._blocks(pc)))
 
-    def _refresh(self, pc: PETSc.PC) -> None:
-        """Every application comes here too: our Pmat is often a zero A11, whose state never tells PETSc of a change."""
-        blocks = self._blocks(pc)
-        states = [matrix_state(block) for block in blocks if block]
-        if states == self._states:
-            return
-        if [state[:2] for state in states] != [state[:2] for state in self._states]:
-            self.reset(pc)
-        with _SETUP_EVENT:
-            self._build(pc, *blocks)
-        self._states = [matrix_state(block) for block in blocks if block]
-
-    def _inverse(self, pc: PETSc.PC, a00: PETSc.Mat) -> tuple[PETSc.Mat, str | None]:
-        """X, and its weights unless it is the diagonal's inverse."""
+    def _choice(self, first: PETSc.PC) -> tuple[str | None, bool]:
+        """The weights of X, or None for the diagonal's inverse, and whether split 0 has that very matrix."""
         if self.settings[INVERSE] == "diagonal":
-            self._diagonal, self._summary = diagonal_inverse(a00, self._diagonal), "X: the inverse of the diagonal"
-            return self._diagonal, None
-        first = first_split(pc)
-        context = first.getPythonContext() if first.getType() == "bras" else None
-        theirs = context.settings[pc_bras.WEIGHTS] if context else pc_bras.WEIGHTS.default
-        weights = str(theirs) if self.settings[WEIGHTS] == "auto" else self.settings[WEIGHTS]
-        self._summary = f"X: BRAS with {weights} weights"
-        if context and weights == theirs and context.settings[pc_bras.STORAGE] == "aij":
-            self._summary += ", shared with split 0"
-            return context.assembled(first), weights
-        source = self._find_source(pc, a00)
-        if self._own is None or source is not self._source:
-            destroy(self._own)
-            self._own = AssembledInverse(source.elements, source.numbering)
-        self._source = source
-        self._own.fill(weights, source.fixed_diagonal)
-        return self._own.matrix, weights
+            return None, False
+        theirs = first.getPythonContext().settings if first.getType() == "bras" else {}
+        weights = self.settings[WEIGHTS]
+        if weights == "auto":
+            weights = theirs.get(pc_bras.WEIGHTS, pc_bras.WEIGHTS.default)
+        return weights, weights == theirs.get(pc_bras.WEIGHTS) and theirs[pc_bras.STORAGE] == "aij"
 
-    def _find_source(self, pc: PETSc.PC, a00: PETSc.Mat) -> Source:
+    def _inverse(self, pc: PETSc.PC, a00: PETSc.Mat, first: PETSc.PC) -> PETSc.Mat | None:
+        """BRAS's X, or None if the diagonal is wanted."""
+        weights, shared = self._choice(first)
+        if weights is None:
+            return None
+        if shared:
+            first.getPythonContext().look(first, Depth.STATES)
+            return first.getPythonContext().inverse(first).storage
         try:
-            return Source.find(a00, first_split(pc).getDM(), self._source)
+            source = self.cache.source(a00, first)
+            fixed = pc_bras.constrained_diagonal(self.cache, source, a00)
         except BrasError as error:
             raise BrasError(
                 f"bras_schur has no usable element matrices for the block that it eliminates, split 0. {error} "
                 f"-{pc.getOptionsPrefix() or ''}{INVERSE.name} diagonal needs none."
             ) from None
+        return pc_bras.assembled_inverse(self.cache, source, weights, fixed)
 
-    def _build(self, pc: PETSc.PC, a00: PETSc.Mat, a01: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> None:
-        inverse, weights = self._inverse(pc, a00)
-        matrix = self._product.update(inverse, a01, a10, a11)
-        destroy(self._sign, self._work)
-        self._sign, self._work = matrix.getDiagonal(), matrix.createVecLeft()
-        self._sign.array[:] = np.where(self._sign.array_r.real < 0, -1, 1)
-        matrix.diagonalScale(L=self._sign)
-        dms = first_split(pc).getDM(), pc.getDM()
-        offer_factor(matrix, functools.partial(_gram_factor, a00, a01, a11, dms, weights))
+    def _build(self, pc: PETSc.PC, a00: PETSc.Mat, a01: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> _Complement:
+        with _SETUP_EVENT:
+            weights, shared = self._choice(first := first_split(pc))
+            inverse = self._inverse(pc, a00, first)
+            held = self.cache.keep("complement", _Complement)
+            held.summary = f"X: BRAS with {weights} weights" + ", shared with split 0" * shared
+            if inverse is None:
+                inverse = held.diagonal = diagonal_inverse(a00, held.diagonal)
+                held.summary = "X: the inverse of the diagonal"
+            matrix = held.product.update(inverse, a01, a10, a11)
+            destroy(held.sign, held.work)
+            held.sign, held.work = matrix.getDiagonal(), matrix.createVecLeft()
+            held.sign.array[:] = np.where(held.sign.array_r.real < 0, -1, 1)
+            matrix.diagonalScale(L=held.sign)
+            offer_factor(matrix, functools.partial(_gram_factor, a00, a01, a11, (first, _stand_in(pc)), weights))
+            self._set_up_inner(pc, held, matrix, a10, a11)
+        return held
+
+    def _set_up_inner(self, pc: PETSc.PC, held: _Complement, matrix: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> None:
         holders = [holder for holder in (*pc.getOperators(), a11) if holder]
         if null := next(filter(None, (holder.getNullSpace() for holder in holders)), None):
             matrix.setNullSpace(null)
         if near := next(filter(None, (holder.getNearNullSpace() for holder in holders)), None):
             matrix.setNearNullSpace(near)
-        if self._inner is not None:
-            self._inner.setOperators(matrix)
+        inner, held.inner = held.inner, None  # one that fails is not used again
+        if inner is not None and inner.getOperators()[1] == matrix:
+            inner.setOperators(matrix)
         else:
-            self._inner = self._create_inner(pc, matrix, a10, near or null)
-        set_up_inner(pc, self._inner)
+            destroy(inner)
+            inner = self._create_inner(pc, matrix, a10, near or null)
+        set_up_inner(pc, inner)
+        held.inner = inner
 
     @staticmethod
     def _create_inner(pc: PETSc.PC, matrix: PETSc.Mat, a10: PETSc.Mat, constants: PETSc.NullSpace | None) -> PETSc.PC:
@@ -176,25 +193,23 @@ class SchurPC(Context):
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._refresh(pc)
-        assert self._inner is not None and self._work is not None
-        self._work.pointwiseMult(self._sign, x)
-        self._inner.apply(self._work, y)
+        held = self.refresh(pc, Depth.STATES)
+        held.work.pointwiseMult(held.sign, x)
+        held.inner.apply(held.work, y)
 
     @reported
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._refresh(pc)
-        assert self._inner is not None
-        self._inner.applyTranspose(x, y)
-        y.pointwiseMult(self._sign, y)
+        held = self.refresh(pc, Depth.STATES)
+        held.inner.applyTranspose(x, y)
+        y.pointwiseMult(held.sign, y)
 
     def describe(self) -> Iterator[str]:
-        if self._inner is None or self._sign is None:
+        if (held := self.cache.peek("complement")) is None:
             yield f"X: {self.settings[INVERSE]}; not set up yet"
             return
-        yield self._summary
-        negative = round((self._sign.getSize() - self._sign.sum().real) / 2)
-        yield f"inner solver, on A11 - A10 X A01 with {negative} of its {self._sign.getSize()} rows negated:"
+        yield held.summary
+        negative = round((held.sign.getSize() - held.sign.sum().real) / 2)
+        yield f"inner solver, on A11 - A10 X A01 with {negative} of its {held.sign.getSize()} rows negated:"
 
     def inner(self) -> PETSc.PC | None:
-        return self._inner
+        return None if (held := self.cache.peek("complement")) is None else held.inner

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.operators import VecOperator
+from ..algebra.operators import Function, VecOperator
 from ..algebra.spectrum import lanczos
 from ..errors import BrasError
 from ..native.kernels import Array
@@ -14,7 +14,6 @@ from ..native.plugin import SCALAR
 
 #: Before this many steps, an end of the spectrum that holds few eigenvalues may not have shown itself.
 FEWEST_STEPS = 20
-Function = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ static const char *const pc_types[][2] = {
 static PetscErrorCode (*PythonPCOptions)(PC, PetscOptionItems);
 static PetscErrorCode (*PythonKSPOptions)(KSP, PetscOptionItems);
 static PetscErrorCode (*PythonKSPSolution)(KSP, Vec, Vec *);
+static PetscErrorCode (*PythonKSPSolve)(KSP);
+static PetscErrorCode (*PythonPCPreSolve)(PC, KSP, Vec, Vec);
 static PetscOptionItems current_options;
 
 /* In a C program, start the Python of the environment that holds this library, or else the one that built it. */
@@ -68,6 +70,13 @@ static PetscErrorCode FindPythonCreator(PetscFunctionList *list, PetscErrorCodeF
 SET_FROM_OPTIONS(PC)
 SET_FROM_OPTIONS(KSP)
 
+/* Every KSPSolve() comes here first, also through a fieldsplit, and before it locks anything that an error would leave
+   locked. petsc4py lacks this operation, so the context receives it as preSolve(). */
+static PetscErrorCode BeforeSolve(PC pc)
+{
+  return PythonPCPreSolve(pc, NULL, NULL, NULL);
+}
+
 static PetscErrorCode CreatePC(PC pc)
 {
   PetscErrorCodeFn *create;
@@ -77,6 +86,8 @@ static PetscErrorCode CreatePC(PC pc)
   PetscCall(((PetscErrorCode (*)(PC))create)(pc));
   PythonPCOptions         = pc->ops->setfromoptions;
   pc->ops->setfromoptions = SetFromOptionsPC;
+  PythonPCPreSolve        = pc->ops->presolve;
+  pc->ops->setuponblocks  = BeforeSolve;
   /* PETSc takes an operation that exists as supported. */
   pc->ops->presolve = pc->ops->postsolve = NULL;
   pc->ops->applysymmetricleft = pc->ops->applysymmetricright = NULL;
@@ -97,6 +108,18 @@ static PetscErrorCode BuildSolution(KSP ksp, Vec v, Vec *solution)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* After an error KSPSolve() leaves b locked and the PC inside a solve, and could not be called again. */
+static PetscErrorCode Solve(KSP ksp)
+{
+  const PetscErrorCode error = PythonKSPSolve(ksp);
+
+  if (error) {
+    (void)VecLockReadPop(ksp->vec_rhs);
+    ksp->pc->presolvedone--;
+  }
+  return error;
+}
+
 static PetscErrorCode CreateKSP(KSP ksp)
 {
   PetscErrorCodeFn *create;
@@ -106,6 +129,8 @@ static PetscErrorCode CreateKSP(KSP ksp)
   PetscCall(((PetscErrorCode (*)(KSP))create)(ksp));
   PythonKSPOptions         = ksp->ops->setfromoptions;
   PythonKSPSolution        = ksp->ops->buildsolution;
+  PythonKSPSolve           = ksp->ops->solve;
+  ksp->ops->solve          = Solve;
   ksp->ops->setfromoptions = SetFromOptionsKSP;
   ksp->ops->buildsolution  = BuildSolution;
   ksp->setupnewmatrix      = PETSC_TRUE;
@@ -154,20 +179,6 @@ PetscErrorCode PetscBrasOutdate(PetscObject object)
   return PETSC_SUCCESS;
 }
 
-/* Records an iteration, then runs the monitors and the convergence test. */
-PetscErrorCode PetscBrasIteration(KSP ksp, int iteration, double norm, int *reason)
-{
-  PetscFunctionBegin;
-  ksp->its   = iteration;
-  ksp->rnorm = norm;
-  PetscCall(KSPLogResidualHistory(ksp, norm));
-  PetscCall(KSPMonitor(ksp, iteration, norm));
-  PetscCall((*ksp->converged)(ksp, iteration, norm, &ksp->reason, ksp->cnvP));
-  if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = ksp->normtype == KSP_NORM_NONE ? KSP_CONVERGED_ITS : KSP_DIVERGED_ITS;
-  *reason = ksp->reason;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 /* Two numbers that identify a matrix's pattern, and one that changes with its values. */
 PetscErrorCode PetscBrasState(Mat A, int64_t state[3])
 {
@@ -196,16 +207,39 @@ PetscErrorCode PetscBrasComposeFirstSplit(Mat schur, const char key[])
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Under -ksp_use_explicittranspose the KSP holds a transposed copy of Pmat. This composes the original on it. */
+PetscErrorCode PetscBrasComposeOriginal(KSP ksp, const char key[])
+{
+  if (!ksp->transpose.BT) return PETSC_SUCCESS;
+  return PetscObjectCompose((PetscObject)ksp->transpose.BT, key, (PetscObject)ksp->transpose.B);
+}
+
 PetscErrorCode PetscBrasGalerkin(PC multigrid)
 {
   return PCMGSetGalerkin(multigrid, PC_MG_GALERKIN_BOTH);
 }
 
-/* A sum over ranks that PETSc's log counts. */
-PetscErrorCode PetscBrasSum(PetscObject object, double *value)
+/* The bitwise or of a number over an object's ranks. */
+PetscErrorCode PetscBrasAnyBits(PetscObject object, int *bits)
 {
   PetscFunctionBegin;
-  PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, value, 1, MPI_DOUBLE, MPI_SUM, PetscObjectComm(object)));
+  PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, bits, 1, MPI_INT, MPI_BOR, PetscObjectComm(object)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Two more facts for which petsc4py has no getter. */
+int PetscBrasReuses(PC pc)
+{
+  return pc->reusepreconditioner;
+}
+
+PetscErrorCode PetscBrasHasTranspose(Mat A, int *answer)
+{
+  PetscBool has;
+
+  PetscFunctionBegin;
+  PetscCall(MatHasOperation(A, MATOP_MULT_TRANSPOSE, &has));
+  *answer = has;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

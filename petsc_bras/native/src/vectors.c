@@ -25,13 +25,68 @@ void update_direction(count size, double alpha, double beta, double gamma, vec *
   }
 }
 
-/* A position-dependent hash of 32-bit words, at memory speed. */
+/* p = u + beta p; s = w + beta s; x += alpha p; r -= alpha s; u = w = 0. Returns |r|^2. */
+double update_merged(count size, double alpha, double beta, vec *restrict x, vec *restrict r, vec *restrict p,
+                     vec *restrict s, vec *restrict u, vec *restrict w)
+{
+  vec norm = ZERO;
+
+  for (count i = 0; i < size / LANES; i++) {
+    p[i] = u[i] + (PetscReal)beta * p[i];
+    s[i] = w[i] + (PetscReal)beta * s[i];
+    x[i] += (PetscReal)alpha * p[i];
+    r[i] -= (PetscReal)alpha * s[i];
+    u[i] = w[i] = ZERO;
+    norm += ABS2(r[i]);
+  }
+  return lane_sum(norm);
+}
+
+/* y += alpha x. */
+void axpy(count size, double alpha, const vec *restrict x, vec *restrict y)
+{
+  for (count i = 0; i < size / LANES; i++) y[i] += (PetscReal)alpha * x[i];
+}
+
+/* The real part of x^H y. */
+double dot(count size, const vec *x, const vec *y)
+{
+  vec sum = ZERO;
+
+  for (count i = 0; i < size / LANES; i++) sum += CONJ(x[i]) * y[i];
+  return lane_sum(sum);
+}
+
+/* The functions below take vectors of any length. */
+
+/* |diag(d) x|^2. */
+double weighted_square(count size, const PetscReal *d, const scalar *x)
+{
+  double sums[16] = {0}, sum = 0;
+  count  i        = 0;
+
+  for (; i + 16 <= size; i += 16)
+    for (int k = 0; k < 16; k++) sums[k] += ABS2(d[i + k] * x[i + k]);
+  for (; i < size; i++) sum += ABS2(d[i] * x[i]);
+  for (int k = 0; k < 16; k++) sum += sums[k];
+  return sum;
+}
+
+/* y = x[index]. */
+void take(count size, const int32_t *index, const scalar *restrict x, scalar *restrict y)
+{
+  for (count k = 0; k < size; k++) y[k] = x[index[k]];
+}
+
+/* A position-dependent hash of 32-bit words, taken two at a time, at memory speed. */
 uint64_t checksum(count size, const uint32_t *words)
 {
-  uint64_t sum = 0;
+  uint64_t sum = size % 2 ? words[size - 1] : 0;
 
-  for (count i = 0; i < size; i++) {
-    const uint64_t mixed = (words[i] + (uint64_t)i * 0x9E3779B97F4A7C15u) * 0xBF58476D1CE4E5B9u;
+  for (count i = 0; i < size / 2; i++) {
+    uint64_t mixed;
+    memcpy(&mixed, words + 2 * i, sizeof(mixed));
+    mixed = ((mixed ^ (mixed >> 32)) + (uint64_t)i * 0x9E3779B97F4A7C15u) * 0xBF58476D1CE4E5B9u;
     sum += mixed ^ (mixed >> 29);
   }
   return sum;

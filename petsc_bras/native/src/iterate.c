@@ -1,0 +1,200 @@
+/* Applies sums over cells across ranks, and runs the iterations of -ksp_type bras on them. The kernels live in another
+   library, chosen for the processor, and arrive here as pointers. Keep the structures in step with native/loop.py. */
+#include <petsc/private/kspimpl.h>
+#include <petscsf.h>
+
+typedef PetscScalar scalar;
+typedef int64_t     count;
+
+typedef struct {
+  double (*apply)(const void *data, count first, count last, const scalar *x, scalar *y);
+  const void *data;
+  count       units;
+} Part;
+
+/* A sum of parts, of which the `border` ones come last and work on the ghosted buffers; or else a callback. */
+typedef struct {
+  count          inside, border, event, members;
+  const Part    *parts;
+  PetscSF        forest;
+  const int32_t *member;
+  scalar        *x, *y;
+  int (*callback)(const scalar *x, scalar *y, double *energy);
+} Operator;
+
+enum { CG, CG_MERGED, CG_MERGED_GENERAL, CHEBYSHEV, RICHARDSON };
+
+typedef struct {
+  const Operator *mass, *inverse;
+  count           method, size;
+  scalar         *x, *r, *p, *w, *s, *u; /* the last two for the merged forms only */
+  double          low, high;             /* the spectrum of X M */
+  double          alpha;                 /* the iterate is x + alpha p */
+  void (*update_direction)(count, double, double, double, scalar *, scalar *, scalar *);
+  double (*update_residual)(count, double, scalar *, scalar *);
+  double (*update_merged)(count, double, double, scalar *, scalar *, scalar *, scalar *, scalar *, scalar *);
+  double (*dot)(count, const scalar *, const scalar *);
+} Iteration;
+
+/* Applies halves [from, to) of each part. */
+static inline double Halves(const Part *parts, count number, int from, int to, const scalar *x, scalar *y)
+{
+  double energy = 0;
+
+  for (const Part *p = parts; p < parts + number; p++)
+    energy += p->apply(p->data, p->units * from / 2, p->units * to / 2, x, y);
+  return energy;
+}
+
+/* y += A x, and energy = this rank's share of x^H A x. The two halves of the inside cells hide the two exchanges. */
+PetscErrorCode PetscBrasApply(const Operator *A, const scalar *x, scalar *y, double *energy)
+{
+  PetscFunctionBegin;
+  if (A->callback) PetscFunctionReturn(A->callback(x, y, energy) ? PETSC_ERR_PYTHON : PETSC_SUCCESS);
+  PetscCall(PetscLogEventBegin((PetscLogEvent)A->event, 0, 0, 0, 0));
+  if (!A->forest) *energy = Halves(A->parts, A->inside, 0, 2, x, y);
+  else {
+    PetscCall(PetscSFBcastBegin(A->forest, MPIU_SCALAR, x, A->x, MPI_REPLACE));
+    *energy = Halves(A->parts, A->inside, 0, 1, x, y);
+    PetscCall(PetscSFBcastEnd(A->forest, MPIU_SCALAR, x, A->x, MPI_REPLACE));
+    *energy += Halves(A->parts + A->inside, A->border, 0, 2, A->x, A->y);
+    PetscCall(PetscSFReduceBegin(A->forest, MPIU_SCALAR, A->y, y, MPI_SUM));
+    *energy += Halves(A->parts, A->inside, 1, 2, x, y);
+    PetscCall(PetscSFReduceEnd(A->forest, MPIU_SCALAR, A->y, y, MPI_SUM));
+    for (count k = 0; k < A->members; k++) A->y[A->member[k]] = 0;
+  }
+  PetscCall(PetscLogEventEnd((PetscLogEvent)A->event, 0, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Sums over ranks, in a way that PETSc's log counts. */
+PetscErrorCode PetscBrasSum(PetscObject object, count number, double *values)
+{
+  PetscMPIInt ranks;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_size(object->comm, &ranks));
+  if (ranks > 1) PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, values, number, MPI_DOUBLE, MPI_SUM, object->comm));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Records an iteration, then runs the monitors and the convergence test. */
+PetscErrorCode PetscBrasRecord(KSP ksp, count iteration, double norm)
+{
+  PetscFunctionBegin;
+  if (!iteration) ksp->ttol = 0; /* only the default test sets it */
+  if (!iteration && ksp->res_hist_reset) ksp->res_hist_len = 0;
+  ksp->its    = (PetscInt)iteration;
+  ksp->rnorm  = norm;
+  ksp->reason = KSP_CONVERGED_ITERATING;
+  PetscCall(KSPLogResidualHistory(ksp, norm));
+  PetscCall(KSPMonitor(ksp, ksp->its, norm));
+  PetscCall((*ksp->converged)(ksp, ksp->its, norm, &ksp->reason, ksp->cnvP));
+  if (!ksp->reason && ksp->its >= ksp->max_it)
+    ksp->reason = ksp->normtype == KSP_NORM_NONE ? KSP_CONVERGED_ITS : KSP_DIVERGED_ITS;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The norm at which the default test stops, or 0 under another test. */
+double PetscBrasTolerance(KSP ksp)
+{
+  return ksp->ttol;
+}
+
+/* Records the next iteration from this rank's share of |r|^2. */
+static PetscErrorCode RecordShare(KSP ksp, double share)
+{
+  PetscFunctionBegin;
+  if (ksp->normtype == KSP_NORM_NONE) share = 0;
+  else PetscCall(PetscBrasSum((PetscObject)ksp, 1, &share));
+  PetscCall(PetscBrasRecord(ksp, ksp->its + 1, sqrt(share)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* As in PETSc's CG, the operator may be definite with either sign. Returns whether the iteration must stop. */
+static inline int BreaksDown(KSP ksp, double curvature, double previous)
+{
+  if (!isfinite(curvature)) ksp->reason = KSP_DIVERGED_NANORINF;
+  else if (curvature < 0 && ksp->converged_neg_curve) ksp->reason = KSP_CONVERGED_NEG_CURVE;
+  else if ((curvature < 0 && previous > 0) || (curvature > 0 && previous < 0))
+    ksp->reason = KSP_DIVERGED_INDEFINITE_MAT;
+  return ksp->reason != KSP_CONVERGED_ITERATING;
+}
+
+static inline double Quotient(double top, double bottom)
+{
+  return bottom != 0 ? top / bottom : 0;
+}
+
+/* p = gamma X r + beta p; x += alpha p; r -= alpha M p. CG takes this form on one rank only. */
+static PetscErrorCode Plain(KSP ksp, Iteration *it)
+{
+  const double centre = (it->high + it->low) / 2, radius = (it->high - it->low) / 2;
+  double       rho = 0, curvature = 0, energy;
+
+  PetscFunctionBegin;
+  for (count step = 0; !ksp->reason; step++) {
+    const double previous = rho;
+    double       beta = 0, gamma = 1;
+
+    PetscCall(PetscBrasApply(it->inverse, it->r, it->w, &energy));
+    if (it->method == CG) beta = Quotient(rho = energy, previous);
+    else if (it->method == RICHARDSON || !step) rho = radius / centre, gamma = 1 / centre;
+    else rho = 1 / (2 * centre / radius - rho), beta = rho * previous, gamma = 2 * rho / radius;
+    /* x lags one step behind, so that its update can share a pass over memory with that of p. */
+    it->update_direction(it->size, it->alpha, beta, gamma, it->x, it->p, it->w);
+    it->alpha = 0;
+    PetscCall(PetscBrasApply(it->mass, it->p, it->w, &energy));
+    if (it->method == CG && BreaksDown(ksp, energy, curvature)) break;
+    it->alpha = it->method == CG ? Quotient(rho, curvature = energy) : 1;
+    PetscCall(RecordShare(ksp, it->update_residual(it->size, it->alpha, it->r, it->w)));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* CG with one reduction a step, after Chronopoulos and Gear (J. Comput. Appl. Math. 25, 1989): u = X r, w = M u and
+   s = M p. A residual's norm travels with the next step's products, unless that step looks unnecessary. */
+static PetscErrorCode Merged(KSP ksp, Iteration *it)
+{
+  double rho = 0, curvature = 0, share = 0, norm = ksp->rnorm, rate = 0.1;
+  int    recorded = 1;
+
+  PetscFunctionBegin;
+  while (!ksp->reason) {
+    double sums[4] = {0, 0, share, 0};
+
+    PetscCall(PetscBrasApply(it->inverse, it->r, it->u, &sums[0]));
+    PetscCall(PetscBrasApply(it->mass, it->u, it->w, &sums[1]));
+    if (it->method == CG_MERGED_GENERAL) sums[3] = it->dot(it->size, it->u, it->s) + it->dot(it->size, it->p, it->w);
+    PetscCall(PetscBrasSum((PetscObject)ksp, 4, sums));
+    if (!recorded) PetscCall(PetscBrasRecord(ksp, ksp->its + 1, sqrt(sums[2])));
+    if (ksp->reason) break;
+    if (rho != 0) rate = Quotient(ksp->rnorm, norm), norm = ksp->rnorm;
+
+    /* The short formula for p^H M p rests on M's symmetry. Where rounding has eaten it, we start afresh. */
+    double beta = Quotient(sums[0], rho), next = sums[1] - beta * beta * curvature;
+    if (it->method == CG_MERGED_GENERAL) next = sums[1] + beta * (sums[3] + beta * curvature);
+    else if (next <= 1000 * PETSC_MACHINE_EPSILON * sums[1]) beta = 0, next = sums[1];
+    if (BreaksDown(ksp, next, curvature)) break;
+    rho = sums[0], curvature = next;
+    share = it->update_merged(it->size, Quotient(rho, curvature), beta, it->x, it->r, it->p, it->s, it->u, it->w);
+
+    recorded = ksp->normtype == KSP_NORM_NONE || ksp->its + 1 >= ksp->max_it || norm * rate <= ksp->ttol;
+    if (recorded) PetscCall(RecordShare(ksp, share));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Iterates from x = 0, with the right-hand side in r, until the KSP has a reason. It counts on from the KSP's last
+   record. */
+PetscErrorCode PetscBrasIterate(KSP ksp, Iteration *it)
+{
+  const int merged    = it->method == CG_MERGED || it->method == CG_MERGED_GENERAL;
+  scalar   *vectors[] = {it->x, it->p, it->w, it->s, it->u};
+
+  PetscFunctionBegin;
+  for (int k = 0; k < (merged ? 5 : 3); k++) PetscCall(PetscArrayzero(vectors[k], it->size));
+  it->alpha = 0;
+  PetscCall(merged ? Merged(ksp, it) : Plain(ksp, it));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -1,0 +1,109 @@
+"""Firedrake operators that change, or are kept, between solves."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from stateful import play
+
+import petsc_bras
+from petsc_bras.problems.meshes import unit_mesh
+
+from cases import mass, square, zero_on
+from helpers import COMM, SOLVERS, events
+
+pytestmark = pytest.mark.mpi
+FAST = SOLVERS["fast"] | {"ksp_rtol": 1e-10}
+strict = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+class Forms:
+    def __init__(self):
+        self.mesh = unit_mesh(2, 4)
+        self.space = fd.FunctionSpace(self.mesh, "CG", 2)
+        self.weights = [fd.Function(fd.FunctionSpace(self.mesh, "DG", 0)).assign(1) for _ in range(2)]
+        self.constant, self.bcs = fd.Constant(1.0), [zero_on(self.space, 1)]
+        self.forms = [mass(self.space, self.constant * weight) for weight in self.weights]
+        self.actions = {
+            "coefficient": self.change,
+            "constant": lambda rng: self.constant.assign(rng.uniform(1, 3)),
+            "move": self.move,
+            "reassemble": self.reassemble,
+            "scale": lambda rng: self.matrices[0].mat_type == "matfree" or self.matrices[0].petscmat.scale(2),
+            "attach": self.attach,
+        }
+
+    def change(self, rng):
+        self.weights[rng.integers(2)].dat.data[COMM.rank % 2 :: 3] = rng.uniform(0.5, 3)
+
+    def move(self, rng):
+        self.mesh.coordinates.dat.data[:] **= rng.uniform(0.9, 1.1)
+
+    def reassemble(self, rng):
+        for matrix in self.matrices:
+            fd.assemble(matrix.a, bcs=self.bcs, tensor=matrix, mat_type=matrix.mat_type)
+
+    def attach(self, rng):
+        petsc_bras.attach(self.matrices[-1].petscmat, petsc_bras.elements_from_form(self.matrices[-1].a, self.bcs))
+
+    def operators(self, rng):
+        forms = [self.forms[k] for k in rng.integers(2, size=rng.integers(1, 3))]
+        self.matrices = [fd.assemble(form, bcs=self.bcs, mat_type=rng.choice(["aij", "matfree"])) for form in forms]
+        if self.matrices[-1].mat_type != "matfree":
+            self.attach(rng)
+        return self.matrices[0].petscmat, self.matrices[-1].petscmat
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_sequences(seed):
+    play(Forms(), seed, steps=70)
+
+
+@strict
+@pytest.mark.parametrize("mat_type", ["aij", "matfree"])
+@pytest.mark.parametrize("constant", [True, False])
+@pytest.mark.parametrize("separate", [True, False])
+def test_an_unchanged_jacobian_is_neither_set_up_nor_probed(mat_type, constant, separate):
+    space = fd.FunctionSpace(square(), "CG", 2)
+    u, load, more = fd.Function(space), fd.TestFunction(space) * fd.dx, {"aP": mass(space)} if separate else {}
+    problem = fd.LinearVariationalProblem(mass(space), load, u, zero_on(space, 1), constant_jacobian=constant, **more)
+    (solver := fd.LinearVariationalSolver(problem, solver_parameters=FAST | {"mat_type": mat_type})).solve()
+    before = events("BRASSetUp"), events("MatMult")
+    u.zero()
+    solver.solve()
+    looks = (1 + separate) * (
+        mat_type == "aij" and not constant
+    )  # one product for each matrix that was assembled again
+    assert (events("BRASSetUp"), events("MatMult")) == (before[0], before[1] + looks) and solver.snes.ksp.its > 5
+
+
+@strict
+def test_a_kept_matrix_stays_on_its_cells_while_its_coefficient_moves_on():
+    space, weight = fd.FunctionSpace(square(), "CG", 2), fd.Constant(1.0)
+    solver = fd.LinearSolver(fd.assemble(mass(space, weight)), solver_parameters=FAST)
+    for value in (2, -1):
+        solver.solve(found := fd.Function(space), fd.assemble(fd.TestFunction(space) * fd.dx))
+        assert np.allclose(found.dat.data_ro, 1, rtol=1e-8) and solver.ksp.getPythonContext().solver.by_cells
+        weight.assign(value)
+
+
+@strict
+@pytest.mark.parametrize("lag", ["snes_lag_jacobian", "snes_lag_preconditioner"])
+def test_a_lagged_newton_solve_sets_up_at_every_second_step(lag):
+    space = fd.FunctionSpace(square(), "CG", 2)
+    u, before = fd.Function(space).assign(2.3), events("BRASSetUp")
+    problem = fd.NonlinearVariationalProblem((u + u**3 - 10) * fd.TestFunction(space) * fd.dx, u)
+    (solver := fd.NonlinearVariationalSolver(problem, solver_parameters=FAST | {lag: 2, "snes_rtol": 1e-11})).solve()
+    assert np.allclose(u.dat.data_ro, 2, rtol=1e-9)
+    assert events("BRASSetUp") - before == (solver.snes.its + 1) // 2 > 1
+
+
+def test_splits_in_one_space_keep_their_own_cells_when_their_coefficients_have_moved_on():
+    field, weight = fd.FunctionSpace(square(), "CG", 2), fd.Constant(2.0)
+    (a, b), (c, d) = fd.TrialFunctions(field * field), fd.TestFunctions(field * field)
+    matrix = fd.assemble((a * c + weight * b * d) * fd.dx, mat_type="aij")
+    split = {"ksp_type": "preonly", "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
+    solver = fd.LinearSolver(matrix, solver_parameters=split | {f"fieldsplit_{k}": v for k, v in FAST.items()})
+    weight.assign(3)
+    with pytest.warns(RuntimeWarning, match="disagree"):
+        solver.solve(found := fd.Function(field * field), fd.assemble((c + 2 * d) * fd.dx))
+    assert np.allclose(found.dat.data_ro, 1, rtol=1e-8)
