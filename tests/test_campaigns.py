@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from petsc_bras.experiments import blocks, campaign, paper, results, tables
+from petsc_bras.experiments import blocks, campaign, paper, repeats, results, tables
 from petsc_bras.experiments.benchmark import mass as benchmark_mass
 from petsc_bras.experiments.benchmark import report as benchmark_report
 from petsc_bras.experiments.benchmark import suites as benchmark_suites
@@ -19,7 +19,7 @@ from petsc_bras.experiments.timing import Bench
 from petsc_bras.problems import mass, meshes
 
 import msh
-from helpers import ROOT, refuse, succeed
+from helpers import COMM, ROOT, refuse, succeed
 
 
 def rows_of(path):
@@ -96,11 +96,24 @@ def test_the_benchmark_on_a_mesh_file(tmp_path):
 def test_the_benchmarks_speed_up_is_over_the_fastest_peer_that_converged():
     record = benchmark_mass.mass_case("RT", 1, ("ICC", "SSOR", "Jacobi"), dofs=300)
     for run, seconds in zip(record["runs"], (2.0, 9.0, 1.0, 7.0), strict=True):
-        run |= {"solve_seconds": seconds, "converged": run["solver"] != "SSOR"}
+        run |= {"samples": {"iteration": [seconds, seconds, 9.0]}, "converged": run["solver"] != "SSOR"}
     text = benchmark_report.report(
         [record | {"problem": {"suite": "paper", "family": "RT", "dim": 2, "degree": 1}, "environment": {"ranks": 1}}]
     )
-    assert "3.5 (2D RT 1)" in text
+    assert "3.5 (1 to 3.5)" in text
+
+
+@pytest.mark.mpi
+def test_whole_calls_are_timed_five_times_in_turn_at_equal_residuals():
+    record = benchmark_mass.loop_case("Lagrange", 2, 2, 400, ("ICC", "Cholesky", "MUMPS"))
+    assert len(record["runs"]) == (4 if COMM.size == 1 else 3)
+    for run in record["runs"]:
+        counts = {kind: len(times) for kind, times in run["samples"].items()}
+        assert counts == {"first": 1 if run["solver"] == "Cholesky" else 5, "repeated": 5, "iteration": 5}
+        assert run["converged"] and run["true_residual"] <= 1e-10
+    order = []
+    repeats.interleaved({label: lambda label=label: order.append(label) for label in "ab"})
+    assert "".join(order) == "ab" * 5
 
 
 def test_the_benchmarks_of_size_vectors_and_explicit_runs(tmp_path):
@@ -150,13 +163,13 @@ def test_counts_from_the_log_and_the_model(tmp_path):
     runs = campaign.runs_of(parallel)
     assert abs(runs["BRAS fast"]["iterations"] - campaign.runs_of(serial)["BRAS fast"]["iterations"]) <= 1
     # Each of two operators sends once to the one neighbour and receives once, or the reverse, or both.
-    for label, reductions in (("BRAS fast", 3), ("BRAS Chebyshev", 0)):
+    for label, reductions in (("BRAS fast", 1), ("BRAS Chebyshev", 0)):
         assert runs[label]["extra"]["reductions"] == reductions and runs[label]["extra"]["messages"] in (2, 4)
     predicted = {
         (row["method"], row["ranks"]): row for row in model.predictions(serial, parallel, model.Machine(latency=1e-3))
     }
     assert predicted["CG", 1000]["reductions (ms)"] == pytest.approx(
-        runs["BRAS fast"]["iterations"] * 3 * 2 * 9.966, rel=1e-3
+        runs["BRAS fast"]["iterations"] * 2 * 9.966, rel=1e-3
     )
     assert predicted["Chebyshev", 10_000]["reductions (ms)"] == 0
 

@@ -17,11 +17,9 @@ from . import arguments, launching
 
 def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
-    names = f"any of {', '.join(suites.SUITES)} (default: all but the last two)"
+    names = f"any of {', '.join(suites.SUITES)} (default: the first three)"
     parser.add_argument("--suite", nargs="+", type=arguments.choice(suites.SUITES), help=names)
-    parser.add_argument(
-        "--quick", action="store_true", help="a tenth of the DOFs; by default only five spaces and any meshes"
-    )
+    parser.add_argument("--quick", action="store_true", help="a tenth of the DOFs; and only five spaces")
     parser.add_argument(
         "--mesh", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="Gmsh files to include"
     )
@@ -30,7 +28,7 @@ def main(program: str, words: Sequence[str]) -> None:
     flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
     if flags.suite and "mesh" in flags.suite and not flags.mesh:
         parser.error("the mesh suite needs --mesh FILE")
-    chosen = flags.suite or (("paper",) if flags.quick else suites.MASS_SUITES)
+    chosen = flags.suite or (suites.SUITES if flags.report_only else suites.PUBLISHED)
     cases = suites.cases([*dict.fromkeys([*chosen, "mesh"])], flags.mesh, quick=flags.quick)
     ranks = launching.measure("benchmark", words, flags, (1, 2), lambda: campaign.run(cases, flags.results))
     with together(comm):

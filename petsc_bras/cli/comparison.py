@@ -110,7 +110,7 @@ def compare(
     warm_up(make_system(meshes.small_like(mesh)), solvers)
     bench = Bench(system)
     once = any(name.endswith(("monitor", "view", "reason", "residual")) or name in CHOOSING for name in petsc_options)
-    runs = [bench.run(label, options, once=once, inspect=inspect) for label, options in solvers.items()]
+    runs = bench.race(solvers, once=once, inspect=inspect)
     arguments.reject_unused(petsc_options)
     dofs, cells, ranks = system.space.dim(), bench.comm.allreduce(mesh.cell_set.size), bench.comm.size
     say(

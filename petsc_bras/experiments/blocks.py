@@ -4,11 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-from mpi4py import MPI
-from petsc4py import PETSc
-
 from ..problems import biharmonic, meshes, mixed_poisson
-from .memory import Peak
 from .results import Record
 from .timing import Bench, compare_warm, warm_up
 
@@ -24,14 +20,16 @@ def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str],
     make_system = functools.partial(mixed_poisson.mixed_system, family="BDM", degree=degree)
     if not as_in_paper:
         return compare_warm(make_system, mesh, options)
-    tries = []
-    for threshold in PAPER_THRESHOLDS:
-        theirs = {"fieldsplit_0_pc_bras_weights": "multiplicity", "fieldsplit_1_schur_pc_pyamg_threshold": threshold}
-        tries.append(
-            compare_warm(make_system, mesh, {k: mixed_poisson.with_pyamg(o) | theirs for k, o in options.items()})
-        )
-    by_solver = zip(*(record["runs"] for record in tries), strict=True)
-    return tries[0] | {"runs": [min(runs, key=lambda r: (not r["converged"], r["iterations"])) for runs in by_solver]}
+    weights, threshold = {"fieldsplit_0_pc_bras_weights": "multiplicity"}, "fieldsplit_1_schur_pc_pyamg_threshold"
+    tries = {
+        f"{label} {value}": mixed_poisson.with_pyamg(settings) | weights | {threshold: value}
+        for label, settings in options.items()
+        for value in PAPER_THRESHOLDS
+    }
+    record = compare_warm(make_system, mesh, tries)
+    ranked = sorted(record["runs"], key=lambda run: (not run["converged"], run["iterations"]))
+    best = (next(run for run in ranked if run["solver"].split()[0] == label) | {"solver": label} for label in options)
+    return record | {"runs": [*best]}
 
 
 def biharmonic_case(
@@ -50,13 +48,7 @@ def biharmonic_case(
     }
     warm_up(biharmonic.biharmonic_system(meshes.small_like(mesh), degree), options)
     bench = Bench(biharmonic.biharmonic_system(mesh, degree))
-
-    def inspect(ksp: PETSc.KSP, solves: int) -> dict[str, float]:
-        return {"peak_mb": peak.megabytes()} | biharmonic.count_cycles(ksp, solves)
-
-    runs = []
-    for label, settings in options.items():
+    for settings in options.values():  # memory counts from the assembled system
         bench.matrix(settings["mat_type"])
-        peak = Peak(MPI.COMM_WORLD)
-        runs.append(dataclasses.asdict(bench.run(label, settings, inspect=inspect)))
-    return {"dofs": bench.system.space[0].dim(), "runs": runs}
+    runs = bench.race(options, inspect=biharmonic.count_cycles, memory=True)
+    return {"dofs": bench.system.space[0].dim(), "runs": [dataclasses.asdict(run) for run in runs]}

@@ -3,6 +3,7 @@
 from typing import Any
 
 import firedrake as fd
+from petsc4py import PETSc
 
 from ..errors import BrasError
 from . import meshes
@@ -39,6 +40,14 @@ def mass_system(mesh: Any, family: str, degree: int, weight: Any = 1) -> System:
     return System(weight * fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, random_rhs(space))
 
 
+def projection(mesh: Any, family: str, degree: int) -> System:
+    """The projection of a seeded random field, held at zero on one side."""
+    space = function_space(mesh, family, degree)
+    field, v = fd.Function(space, val=random_rhs(space).dat), fd.TestFunction(space)
+    form, load = (fd.inner(u, v) * fd.dx for u in (fd.TrialFunction(space), field))
+    return System(form, load, (fd.DirichletBC(space, 0, 1),))
+
+
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 #: The solvers that are compared, by label.
 SOLVERS: dict[str, dict[str, Any]] = {
@@ -48,6 +57,16 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "BRAS assembled": _CG | {"pc_type": "bras", "pc_bras_storage": "aij"},
     "BRAS with CG": _CG | {"pc_type": "bras"},
     "BRAS fast": {"mat_type": "matfree", "ksp_type": "bras", "pc_type": "bras"},
+}
+_FACTOR = {"ksp_type": "preonly", "pc_type": "cholesky"}
+#: Factors that are kept between solves. PETSc's own runs on one rank, and solves fastest in METIS's order.
+FACTORS: dict[str, dict[str, Any]] = {
+    "Cholesky": _FACTOR
+    | {
+        "pc_factor_mat_solver_type": "petsc",
+        "pc_factor_mat_ordering_type": "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd",
+    },
+    "MUMPS": _FACTOR | {"pc_factor_mat_solver_type": "mumps"},
 }
 PEERS = ("Jacobi", "ICC", "SSOR")
 TOLERANCES = {"ksp_rtol": 1e-10, "ksp_max_it": 5000}

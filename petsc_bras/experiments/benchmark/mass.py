@@ -13,9 +13,10 @@ from petsc4py import PETSc
 
 from ...problems import gmsh, mass, meshes
 from ...problems.system import System
-from ..memory import Peak
+from ..calls import compare_calls
+from ..repeats import best_time, timed
 from ..results import Record
-from ..timing import Bench, Run, best_time, timed, warm_up
+from ..timing import Bench, warm_up
 
 COMM = MPI.COMM_WORLD
 #: Far larger than any cache.
@@ -30,7 +31,7 @@ def stream_bandwidth() -> float:
 
 def kernel_bandwidth(ksp: PETSc.KSP) -> dict[str, float]:
     """GB/s at which M is applied from packed matrices, counting them, their indices, x once and y twice."""
-    cells = ksp.getPythonContext().cells
+    cells = ksp.getPythonContext().solver.cells
     parts = cells.mass.inside + cells.mass.border
     if not COMM.allreduce(all(part.name == "packed" for part in parts), op=MPI.LAND):
         return {}
@@ -67,23 +68,16 @@ def mass_case(
     bench.solution.assign(1)  # so that its pages are not charged to the first solver
 
     def inspect(ksp: PETSc.KSP, solves: int) -> dict[str, float]:
-        extra = {"peak_mb": peak.megabytes()}
-        if ksp.getType() == "bras":
-            extra |= kernel_bandwidth(ksp)
-        if ksp.getType() == "bras" and COMM.size == 1:
-            factor.assign(2.0)
+        extra = kernel_bandwidth(ksp) if ksp.getType() == "bras" else {}
+        for value in (2.0, 1.0) if ksp.getType() == "bras" and COMM.size == 1 else ():
+            factor.assign(value)
             ksp.getOperators()[0].assemble()
             extra["refresh_seconds"] = timed(COMM, ksp.setUp)[1]
-            factor.assign(1.0)
         return extra
 
-    runs: list[Run] = []
-    for label, settings in options.items():
-        peak = Peak(COMM)
-        # Of Jacobi on one rank we want the time, for the paper's ratio. Otherwise we only want the fastest peer.
-        hopeless = label == "SSOR" or (label == "Jacobi" and COMM.size > 1 and "BRAS assembled" not in options)
-        limit = min((run.solve_seconds for run in runs if run.solver in mass.PEERS and run.converged), default=None)
-        runs.append(bench.run(label, settings, inspect=inspect, limit=limit if hopeless else None))
+    # For the paper's ratio on one rank we want Jacobi's time. Otherwise we only want the fastest peer.
+    needed = "BRAS assembled" in options or (COMM.size == 1 and "BRAS with CG" in options)
+    runs = bench.race(options, inspect=inspect, hopeless=("SSOR",) if needed else ("SSOR", "Jacobi"), memory=True)
     content = {
         "dofs": bench.system.space.dim(),
         "stream_gbs": stream_bandwidth(),
@@ -94,6 +88,14 @@ def mass_case(
             COMM, lambda: fd.assemble(bench.system.form, tensor=bench.matrix("aij")[0])
         )[1]
     return content
+
+
+def loop_case(family: str, degree: int, dim: int, dofs: int, solvers: Sequence[str]) -> Record:
+    """Whole calls, as in a time loop: a load that is a form, a Dirichlet condition and a constant Jacobian."""
+    labels = [label for label in ("BRAS fast", *solvers) if label != "Cholesky" or COMM.size == 1]
+    options = {label: (mass.SOLVERS | mass.FACTORS)[label] | mass.TOLERANCES for label in labels}
+    domain = _unit_mesh(dim, mass.resolution(family, degree, dim, dofs))
+    return compare_calls(lambda on: mass.projection(on, family, degree), domain, options, built_once=("Cholesky",))
 
 
 def many_vectors_case(family: str, degree: int, dim: int, dofs: int, vectors: int) -> Record:

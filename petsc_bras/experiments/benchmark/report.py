@@ -3,9 +3,10 @@
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 
-from ...problems.mass import PEERS
+from ...problems.mass import FACTORS, PEERS
 from .. import paper
 from ..campaign import by_case, ranks_of, runs_of
+from ..repeats import Ratio, samples_of
 from ..results import Record
 from ..tables import figures, section
 
@@ -24,7 +25,18 @@ def _ratio(top: float | None, bottom: float | None) -> float | None:
 
 def _solve(record: Record, *solvers: str) -> float | None:
     """The solve time of the fastest of these that converged."""
-    return min((r["solve_seconds"] for r in record["runs"] if r["solver"] in solvers and r["converged"]), default=None)
+    return None if (run := _fastest(record, solvers, "iteration")) is None else run["solve_seconds"]
+
+
+def _fastest(record: Record, solvers: Sequence[str], kind: str) -> Record | None:
+    runs = [run for run in record["runs"] if run["solver"] in solvers and run["converged"]]
+    return min(runs, key=lambda run: statistics.median(samples_of(run, kind)), default=None)
+
+
+def speed_up(record: Record, peers: Sequence[str], ours: str = FAST, kind: str = "iteration") -> Ratio | None:
+    """The time of the fastest of the peers over ours."""
+    peer, run = _fastest(record, peers, kind), _fastest(record, [ours], kind)
+    return None if peer is None or run is None else Ratio.of(samples_of(peer, kind), samples_of(run, kind))
 
 
 def _total(run: Record) -> float:
@@ -33,24 +45,37 @@ def _total(run: Record) -> float:
 
 def _speed(record: Record, first: Record) -> Record:
     """`first` is the same case on the fewest ranks."""
-    peer, fast = _solve(record, *PEERS), runs_of(record)[FAST]
     if record is not first:
-        return {f"speed-up, {ranks_of(record)} ranks": _ratio(peer, _solve(record, FAST))}
-    best = next((run for run in record["runs"] if run["solve_seconds"] == peer), None)
+        return {f"speed-up, {ranks_of(record)} ranks": speed_up(record, PEERS)}
+    best, fast = _fastest(record, PEERS, "iteration"), runs_of(record)[FAST]
     return {
         "DOFs": record["dofs"],
         "best peer": best and f"{best['solver']}, {best['iterations']} its",
-        "peer (s)": peer,
+        "peer (s)": best and best["solve_seconds"],
         "fast its": fast["iterations"],
         "fast (s)": fast["solve_seconds"],
-        "speed-up": _ratio(peer, _solve(record, FAST)),
+        "speed-up": speed_up(record, PEERS),
     }
+
+
+def _calls(record: Record, first: Record) -> Record:
+    ratios = {
+        "repeated, over ICC": speed_up(record, ["ICC"], kind="repeated"),
+        "repeated, over a factor": speed_up(record, [*FACTORS], kind="repeated"),
+        "first, over ICC": speed_up(record, ["ICC"], kind="first"),
+        "first, over MUMPS": speed_up(record, ["MUMPS"], kind="first"),
+    }
+    if record is not first:
+        return {f"{name}, {ranks_of(record)} ranks": ratio for name, ratio in ratios.items()}
+    fast = runs_of(record)[FAST]
+    times = {"fast (s)": fast["solve_seconds"], "in KSPSolve (s)": statistics.median(samples_of(fast, "iteration"))}
+    return {"DOFs": record["dofs"], "fast its": fast["iterations"], **times, **ratios}
 
 
 def _costs(record: Record, first: Record) -> Record:
     runs, problem = runs_of(record), record["problem"]
     fast, icc = runs[FAST], runs["ICC"]
-    over_icc = _ratio(_solve(record, "ICC"), _solve(record, PLAIN))
+    over_icc = speed_up(record, ["ICC"], PLAIN)
     if record is not first:
         return {
             f"PC over ICC, {ranks_of(record)} ranks": over_icc,
@@ -59,11 +84,11 @@ def _costs(record: Record, first: Record) -> Record:
         }
     key = [problem.get(name) for name in ("family", "dim", "degree")]
     theirs = [r for r in paper.table("mass_tables") if [r["family"], r["dim"], r["degree"]] == key]
-    over_jacobi = _ratio(_solve(record, "Jacobi"), _solve(record, PLAIN))
+    over_jacobi = speed_up(record, ["Jacobi"], PLAIN)
     return {
         "PC over Jacobi": over_jacobi,
         "that over the paper's": _ratio(
-            over_jacobi, theirs[0]["cg_s_diag"] / theirs[0]["cg_s_bras"] if theirs else None
+            over_jacobi and float(over_jacobi), theirs[0]["cg_s_diag"] / theirs[0]["cg_s_bras"] if theirs else None
         ),
         "PC over ICC": over_icc,
         "first solution": _total(fast) / _total(icc),
@@ -83,11 +108,11 @@ def _merged(records: Sequence[Record], columns: Callable[[Record, Record], Recor
 
 
 def _summary(groups: dict[str, list[Record]]) -> Iterator[Record]:
-    tables = {name: [*_merged(group, _speed), *_merged(group, _costs)] for name, group in groups.items()}
-    keys = dict.fromkeys(key for rows in tables.values() for row in rows for key in row)
-    for key in (key for key in keys if key not in ("case", "DOFs", "best peer", "peer (s)", "fast its", "fast (s)")):
-        for name, rows in tables.items():
-            if found := sorted((row[key], row["case"]) for row in rows if key in row):
+    """`groups` holds rows of tables."""
+    keys = dict.fromkeys(key for rows in groups.values() for row in rows for key in row)
+    for key in (key for key in keys if key not in ("case", "DOFs", "best peer", "fast its") and "(s)" not in key):
+        for name, rows in groups.items():
+            if found := sorted((float(row[key]), row["case"]) for row in rows if key in row):
                 ends = {end: f"{figures(found[k][0])} ({found[k][1]})" for end, k in (("least", 0), ("greatest", -1))}
                 mean = statistics.geometric_mean(value for value, _ in found)
                 yield {"ratio": key, "cases": f"{name} ({len(found)})", "geometric mean": mean, **ends}
@@ -100,8 +125,8 @@ def _start(record: Record) -> Record:
 def _assembled(record: Record) -> Record:
     times = {f"{run['solver']} (s)": run["solve_seconds"] for run in record["runs"]}
     return _start(record) | times | {
-        "assembled over Jacobi": _ratio(_solve(record, "Jacobi"), _solve(record, "BRAS assembled")),
-        "fast over the better peer": _ratio(_solve(record, *PEERS), _solve(record, FAST)),
+        "assembled over Jacobi": speed_up(record, ["Jacobi"], "BRAS assembled"),
+        "fast over the better peer": speed_up(record, PEERS),
     }  # fmt: skip
 
 
@@ -129,15 +154,14 @@ def _each_solver(record: Record) -> Record:
 
 
 def _mixed_poisson(record: Record) -> Record:
-    ours = _solve(record, "triangular")
-    gains = {f"over {peer}": _ratio(_solve(record, peer), ours) for peer in ("selfp", "selfp-full")}
+    gains = {f"over {peer}": speed_up(record, [peer], "triangular") for peer in ("selfp", "selfp-full")}
     return _start(record) | _each_solver(record) | gains
 
 
 def _biharmonic(record: Record) -> Record:
     runs = runs_of(record)
     memory = {f"{name} MB": runs[name]["extra"]["peak_mb"] for name in ("bras", "mumps")}
-    gain = {"speed-up": _ratio(_solve(record, "diagonal"), _solve(record, "bras"))}
+    gain = {"speed-up": speed_up(record, ["diagonal"], "bras")}
     return _start(record) | {"levels": record["problem"]["max_levels"]} | _each_solver(record) | gain | memory
 
 
@@ -145,16 +169,22 @@ def report(records: Sequence[Record]) -> str:
     def of(*suites: str) -> list[Record]:
         return [record for record in records if record["problem"]["suite"] in suites]
 
-    groups = {
-        "degree 1": [record for record in of("paper") if record["problem"]["degree"] == 1],
-        "degree 2 to 4": [record for record in of("paper") if record["problem"]["degree"] > 1],
-        "weighted": of("coefficient"),
-        "mesh files": of("mesh"),
-    }
-    masses, entries = of("paper", "coefficient", "mesh"), "Entries are iterations: set-up + solve, in seconds."
+    groups = {}
+    for suite in ("loop", "small", "iteration", "paper", "coefficient", "mesh"):
+        tables = (_calls,) if suite in ("loop", "small") else (_speed, _costs)
+        for degrees, high in (("degree 1", False), ("degree 2 and above", True)):
+            some = [record for record in of(suite) if (record["problem"]["degree"] > 1) == high]
+            groups[f"{suite}, {degrees}"] = [row for columns in tables for row in _merged(some, columns)]
+    masses, entries = (
+        of("iteration", "paper", "coefficient", "mesh"),
+        "Entries are iterations: set-up + solve, in seconds.",
+    )
+    note = "docs/performance.md defines the ratios. Brackets after one hold the least and greatest of its repeats."
     return "".join([
-        section("Summary", list(_summary(groups)), "docs/performance.md defines the ratios."),
-        section("The fast solve", _merged(masses, _speed)),
+        section("Summary", list(_summary(groups)), note),
+        section("Whole calls in a time loop", _merged(of("loop"), _calls)),
+        section("Whole calls on small problems", _merged(of("small"), _calls)),
+        section("The iteration alone", _merged(masses, _speed)),
         section("Other ratios", _merged(masses, _costs)),
         section("Assembled BRAS", [_assembled(record) for record in of("assembled")]),
         section("Growth with size", [_size(record) for record in of("size")]),

@@ -5,10 +5,26 @@ from pathlib import Path
 
 from ..blocks import biharmonic_case, mixed_poisson_case
 from ..campaign import Case
-from .mass import explicit_case, many_vectors_case, mass_case
+from .mass import explicit_case, loop_case, many_vectors_case, mass_case
 
-MASS_SUITES = ("paper", "assembled", "coefficient", "mesh", "size", "vectors", "explicit")
-SUITES = (*MASS_SUITES, "mixed-poisson", "biharmonic")
+#: The suites that run by default.
+PUBLISHED = ("loop", "small", "iteration")
+SUITES = (
+    *PUBLISHED,
+    "paper",
+    "assembled",
+    "coefficient",
+    "mesh",
+    "size",
+    "vectors",
+    "explicit",
+    "mixed-poisson",
+    "biharmonic",
+)
+#: The published spaces. In 2D, N1curl and N2curl are RT and BDM turned by a right angle.
+_PUBLISHED_FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT", "BDM")}
+#: DOFs by dimension at which Cholesky factors are still a choice.
+_LOOP_DOFS = {2: 200_000, 3: 50_000}
 #: Those of the paper's tables. Neighbours often have the same mesh.
 _FAMILIES = ("Lagrange", "Bernstein", "RT", "N1curl", "BDM", "N2curl")
 _SOLVERS = ("ICC", "SSOR", "Jacobi", "BRAS with CG")
@@ -42,11 +58,20 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
         return {"family": family, "dim": dim, "degree": degree, "dofs": dofs // shrink}
 
     spaces = [(family, dim, degree) for dim in (2, 3) for degree in (1, 2, 3, 4) for family in _FAMILIES]
+    published = [row for row in spaces if row[0] in _PUBLISHED_FAMILIES[row[1]]]
     if quick:
-        spaces = [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]]
+        published = spaces = [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]]
     varied = (("Lagrange", 2, 3), ("RT", 2, 2), ("Lagrange", 3, 3), ("BDM", 3, 2))
     block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
     arguments: dict[str, list] = {
+        "loop": [
+            (loop_case, space(*row, _LOOP_DOFS[row[1]]) | {"solvers": ("ICC", "Cholesky", "MUMPS")})
+            for row in published
+        ],
+        "small": [
+            (loop_case, space(*row, 5_000) | {"solvers": ("ICC", "Cholesky")}) for row in published if row[2] > 1
+        ],
+        "iteration": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS[:3]}) for row in published],
         "paper": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS}) for row in spaces],
         "assembled": [(mass_case, space(*row) | {"solvers": ("ICC", "Jacobi", "BRAS assembled")}) for row in _SAMPLE],
         "coefficient": [

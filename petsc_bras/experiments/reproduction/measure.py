@@ -17,13 +17,14 @@ from ...problems import mass, meshes, mixed_poisson
 from ...problems.system import System
 from ...spectra.contrast import metric_contrast
 from ...spectra.eigenvalues import Spectrum, extreme_eigenvalues
+from ..repeats import Timer, interleaved, sample, timed
 from ..results import Record
-from ..timing import Bench, timed
+from ..timing import Bench
 
 #: The paper finds condition numbers on spaces of this size.
 SPECTRAL_DOFS = 5000
-#: The paper's time is the mean of three solves. Ours is too, unless they take longer than this.
-REPEATS, ENOUGH_SECONDS = 3, 1.0
+#: Of a longer solve, only this many iterations are timed in each repeat, as all cost the same.
+TIMED_STEPS = 40
 #: The accuracy of the eigenvalues that set the fixed-point and Chebyshev iterations.
 BOUND_TOLERANCE = {"diag": 0.03, "bras": 0.005}
 
@@ -50,20 +51,19 @@ def _methods(name: str, bounds: Spectrum) -> dict[str, dict[str, Any]]:
     }
 
 
-def _solve(system: System, operators: tuple[PETSc.Mat, PETSc.Mat], options: dict[str, Any]) -> tuple[int, float]:
-    """Iterations and seconds. Reaching the limit is a result, as it is in the paper; any other failure raises."""
+def _solver(system: System, operators: tuple[PETSc.Mat, PETSc.Mat], options: dict[str, Any]) -> tuple[int, Timer]:
+    """The iterations, and a timer. Reaching the limit is a result, as in the paper; any other failure raises."""
     ksp, manager = PETSc.KSP().create(), OptionsManager(options, "petsc_bras_reproduction_")
     ksp.setOperators(*operators)
     manager.set_from_options(ksp)
-    ksp.setUp()
-    times: list[float] = []
-    with system.rhs.dat.vec_ro as b:
-        x = b.duplicate()
-        while len(times) < REPEATS and sum(times) < ENOUGH_SECONDS:
-            times.append(timed(system.space.comm, lambda: ksp.solve(b, x))[1])
+    with system.rhs.dat.vec_ro as given:
+        b, x = given.copy(), given.duplicate()
+    ksp.solve(b, x)
     if not ksp.is_converged and ksp.reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
         raise ArithmeticError(f"The solver {options} failed with PETSc's reason {ksp.reason}.")
-    return ksp.its, statistics.mean(times)
+    count = ksp.its
+    ksp.setTolerances(max_it=min(count, TIMED_STEPS))
+    return count, lambda: sample(lambda: timed(system.space.comm, lambda: ksp.solve(b, x))[1]) * count / ksp.max_it
 
 
 def mass_case(family: str, dim: int, degree: int, dofs: int) -> Record:
@@ -72,12 +72,15 @@ def mass_case(family: str, dim: int, degree: int, dofs: int) -> Record:
         mass.mass_system(mass.sized_mesh(family, degree, dim, n, 0), family, degree) for n in (SPECTRAL_DOFS, dofs)
     )
     values, (matrix, inverses) = _condition_numbers(small), _matrices(system)
+    timers = {}
     for name, inverse in inverses.items():
         operators, pc_type = ((matrix, matrix), "jacobi") if name == "diag" else ((matrix, inverse), "mat")
         common = mass.TOLERANCES | {"pc_type": pc_type, "ksp_norm_type": "unpreconditioned"}
         for method, options in _methods(name, extreme_eigenvalues(matrix, inverse, rtol=BOUND_TOLERANCE[name])).items():
-            values[f"{method}_its_{name}"], values[f"{method}_s_{name}"] = _solve(system, operators, common | options)
-    return {"dofs": system.space.dim(), "values": values}
+            values[f"{method}_its_{name}"], timers[f"{method}_s_{name}"] = _solver(system, operators, common | options)
+    samples = interleaved(timers)
+    values |= {key: statistics.median(times) for key, times in samples.items()}
+    return {"dofs": system.space.dim(), "values": values, "samples": samples}
 
 
 def stretch_case(degree: int, stretch: int) -> Record:

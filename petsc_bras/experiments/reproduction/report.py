@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import paper, results
+from ..repeats import Ratio, samples_of
 from ..results import Record
 from ..tables import section, shown, write_csv
 from . import figures
@@ -12,6 +13,7 @@ from .cases import EXPERIMENTS
 
 TOLERANCE = 0.1
 _KEYS = ("family", "dim", "degree", "stretch")
+_ENDS = ("", "_least", "_greatest")
 #: The paper's text gives these ranges for t_diag / t_bras on its largest cases; its figures have no table.
 _POISSON_GAIN, _BIHARMONIC_GAIN = (1.3, 2.0), (2.0, 3.0)
 
@@ -25,6 +27,9 @@ class Comparison(NamedTuple):
     ours: float
     low: float
     high: float
+    #: For a ratio of timings, the least and the greatest of its repeats.
+    least: float | None = None
+    greatest: float | None = None
 
     @property
     def deviation(self) -> float:
@@ -36,7 +41,8 @@ class Comparison(NamedTuple):
 
     def __str__(self) -> str:
         theirs = f"{self.low:g}" if self.low == self.high else f"{self.low:.4g} to {self.high:.4g}"
-        text = f"{shown(self.ours)} ({theirs})"
+        spread = "" if self.least == self.greatest else f" [{self.least:.2g} to {self.greatest:.2g}]"
+        text = f"{shown(self.ours)}{spread} ({theirs})"
         return f"**{text} !**" if self.flagged else text
 
 
@@ -48,7 +54,18 @@ def flat(record: Record) -> Record:
         row |= {f"its_{name}": run["iterations"], f"s_{name}": run["solve_seconds"]}
         if "v_cycles" in run["extra"]:
             row[f"cycles_{name}"] = round(run["extra"]["v_cycles"])
-    return row | record.get("values", {})
+    row |= record.get("values", {})
+    times = {f"s_{run['solver'][:4]}": samples_of(run, "iteration") for run in record.get("runs", ())}
+    times |= {key: record.get("samples", {}).get(key, [value]) for key, value in row.items() if "_s_" in key}
+    for method in (key.removesuffix("s_diag") for key in times if key.endswith("s_diag")):
+        ratio = Ratio.of(times[f"{method}s_diag"], times[f"{method}s_bras"])
+        row |= {f"{method}speed_up{end}": value for end, value in zip(_ENDS, ratio, strict=True)}
+    return row
+
+
+def _gain(experiment: str, row: Record, key: str, theirs: tuple[float, float]) -> Comparison:
+    median, *spread = (row[key + end] for end in _ENDS)
+    return Comparison(experiment, _case(row), key, median, *theirs, *spread)
 
 
 def _case(row: Record) -> str:
@@ -64,8 +81,8 @@ def _against_table(experiment: str, table: str, rows: Sequence[Record]) -> Itera
         for key in (key for key in other if key not in _KEYS and "_s_" not in key):
             yield Comparison(experiment, case, key, row[key], other[key], other[key])
         for method in ("fixed_point", "cg") if experiment == "mass" else ():
-            ours, value = (r[f"{method}_s_diag"] / r[f"{method}_s_bras"] for r in (row, other))
-            yield Comparison(experiment, case, f"{method}_speed_up", ours, round(value, 2), round(value, 2))
+            value = round(other[f"{method}_s_diag"] / other[f"{method}_s_bras"], 2)
+            yield _gain(experiment, row, f"{method}_speed_up", (value, value))
 
 
 def comparisons(tables: dict[str, list[Record]]) -> Iterator[Comparison]:
@@ -79,9 +96,9 @@ def comparisons(tables: dict[str, list[Record]]) -> Iterator[Comparison]:
     yield from _against_table("schur", "schur_table", tables["schur"])
     for name, gain in (("mixed-poisson", _POISSON_GAIN), ("biharmonic", _BIHARMONIC_GAIN)):
         largest = {_case(row): row for row in sorted(tables[name], key=lambda row: row["dofs"])}
-        for case, row in sorted(largest.items()):
+        for _, row in sorted(largest.items()):
             if name == "biharmonic" or row["degree"] == 2:
-                yield Comparison(name, case, "speed_up", row["s_diag"] / row["s_bras"], *gain)
+                yield _gain(name, row, "speed_up", gain)
 
 
 def _beside(compared: Sequence[Comparison], experiment: str) -> list[Record]:
@@ -108,7 +125,7 @@ def write(records: Sequence[Record], expected: int, folder: Path) -> str:
     ]
     parts = [
         f"# Reproduction of arXiv:2607.12138\n\n{summary} docs/reproduction.md lists the differences in method.\n\n"
-        "Entries are ours (the paper's). A value that differs is in bold, with an exclamation mark.\n\n",
+        "Entries are ours [the spread of its repeats] (the paper's). One that differs is in bold, with a mark.\n\n",
         section("Flagged values", differences),
     ]
     for name, rows in tables.items():

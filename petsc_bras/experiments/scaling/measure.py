@@ -9,8 +9,9 @@ from ...errors import BrasError
 from ...problems import mass, meshes
 from .. import blocks
 from ..campaign import Case
+from ..repeats import best_time
 from ..results import Record
-from ..timing import Bench, best_time, compare_warm
+from ..timing import Bench, compare_warm
 
 COMM = MPI.COMM_WORLD
 STUDIES, PROBLEMS = ("strong", "weak", "communication"), ("mass", "mixed-poisson", "biharmonic")
