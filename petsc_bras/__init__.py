@@ -3,16 +3,16 @@
 from .native import plugin as _plugin  # first: it starts PETSc with the command line
 
 # isort: split
-from .algebra.assembly import inverse_matrix
-from .algebra.gram import inverse_factor, mass_factor, schur_factor
-from .algebra.schur import schur_matrix
+from .algebra.fast.assembly import inverse_matrix
+from .algebra.krylov.spectrum import extreme_eigenvalues
+from .algebra.saddle.gram import inverse_factor, mass_factor, schur_factor
+from .algebra.saddle.schur import schur_matrix
 from .errors import BrasError
 from .frontends.arrays import elements_from_arrays
 from .frontends.attached import attach, attach_factor
-from .frontends.firedrake_forms import elements_from_form
+from .frontends.firedrake.contrast import metric_contrast
+from .frontends.firedrake.forms import elements_from_form
 from .solvers.presets import mixed_poisson_options
-from .spectra.contrast import metric_contrast
-from .spectra.eigenvalues import extreme_eigenvalues
 
 __version__ = "1.0.0"
 __all__ = [

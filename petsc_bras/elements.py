@@ -1,12 +1,17 @@
-"""Layer 6: the record of a rank's owned cells, which front ends write and the mathematics reads."""
+"""The record of a rank's owned cells, which front ends write and the mathematics reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from .native.kernels import Array
+from .native.plugin import SCALAR
+
+#: Element matrices are made and used this many bytes at a time, so that they stay in cache.
+CHUNK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,3 +52,16 @@ class Elements:
         # The given communicator may go before we do. PETSc's copy of it lasts as long as any object on that copy.
         anchor = PETSc.Vec().create(self.comm)
         vars(self).update(_anchor=anchor, comm=anchor.comm.tompi4py())
+
+
+def spans(total: int, step: int) -> Iterator[slice]:
+    step = max(step, 1)
+    return (slice(first, min(first + step, total)) for first in range(0, total, step))
+
+
+def cell_chunks(elements: Elements) -> Iterator[tuple[int, Array]]:
+    """All cells in their own order, as (group, cell numbers), for work that NumPy does."""
+    for number, group in enumerate(elements.groups):
+        cells, n = group.dofs.shape
+        for span in spans(cells, CHUNK_BYTES // (n * n * SCALAR.itemsize)):
+            yield number, np.arange(span.start, span.stop)

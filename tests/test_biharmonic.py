@@ -25,9 +25,9 @@ def test_the_solution_is_that_of_a_direct_solve(inverse, mat_type):
     bench = bench_for(2, 12, perturb=0.15)
     bench.run("direct", biharmonic.MUMPS, once=True)
     expected = bench.solution.copy(deepcopy=True)
-    run = bench.run(
-        inverse, biharmonic.solver(inverse) | {"mat_type": mat_type}, once=True, inspect=biharmonic.count_cycles
-    )
+    run = bench.race(
+        {inverse: biharmonic.solver(inverse) | {"mat_type": mat_type}}, once=True, inspect=biharmonic.count_cycles
+    )[0]
     assert run.converged and run.extra["v_cycles"] > run.iterations
     assert fd.errornorm(expected, bench.solution) < 1e-7 * fd.norm(expected)
 

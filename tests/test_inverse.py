@@ -5,7 +5,7 @@ import pytest
 from petsc4py import PETSc
 
 import petsc_bras
-from petsc_bras.algebra.weights import WEIGHTS
+from petsc_bras.algebra.bras.method import WEIGHTS, plain_inverse
 
 from helpers import COMM, Problem, applied, close, dense, make_ksp, random, spectrum
 
@@ -14,9 +14,10 @@ pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("seed", range(6))
-def test_every_storage_is_the_dense_formula(seed, weights):
+def test_the_plain_method_is_the_dense_formula_and_every_storage_is_the_plain_method(seed, weights):
     problem = Problem.tangle(seed, idle=seed % 2 == 1)
-    mass, expected = problem.reference(weights)
+    mass, formula = problem.reference(weights)
+    assert close(expected := dense(plain_inverse(problem.elements(), weights)), formula, 1e-12)
     matrix = petsc_bras.inverse_matrix(problem.elements(), weights=weights)
     assert close(dense(matrix), expected, 1e-12)
     assert spectrum(mass, dense(matrix))[0] >= 1 - 1e-12
@@ -57,7 +58,7 @@ def test_constrained_rows_invert_the_operators_own_diagonal(storage):
 @pytest.mark.parametrize("storage", ["aij", "element", "auto"])
 @pytest.mark.parametrize("seed", [1, 4])
 def test_many_vectors_at_once(storage, seed, monkeypatch):
-    monkeypatch.setattr("petsc_bras.algebra.halo.SHARED_BYTES", 1)  # a run for each batch
+    monkeypatch.setattr("petsc_bras.algebra.fast.operator.SHARED_BYTES", 1)  # a run for each batch
     problem = Problem.tangle(seed, idle=True)
     operator, columns = problem.operator(), random(np.random.default_rng(0), problem.size, 3)
     x, y = (PETSc.Mat().createDense(((problem.rows, None), (None, 3))).setUp() for _ in range(2))

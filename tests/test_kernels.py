@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from petsc_bras.algebra import rows
-from petsc_bras.native import loop
+from petsc_bras.algebra.fast import rows
+from petsc_bras.native import loop, plugin
 from petsc_bras.native.kernels import SINGLE, Kernels, available
-from petsc_bras.native.parts import Blocks, Format, Rows
+from petsc_bras.native.parts import Blocks, Encoding, Rows
 
 import twins
 from helpers import SCALAR, adjoint, close, random, random_spd, run
@@ -70,12 +70,12 @@ def test_eliminate_condense_recover(kernels, m, n):
         for a in (inner, outer)
     ]
     b, y, r, x = random(rng, CELLS * m), random(rng, SIZE), np.zeros(SIZE, SCALAR), np.zeros(CELLS * m, SCALAR)
-    kernels.call("condense", len(columns), m, n, columns, *index, b, r)
-    kernels.call("recover", len(columns), m, n, columns, *index, b, y, x)
+    kernels.c.condense(len(columns), m, n, columns, *index, b, r)
+    kernels.c.recover(len(columns), m, n, columns, *index, b, y, x)
     assert close(r, twins.condense(matrices, m, inner, outer, b, SIZE), 1e-13)
     assert close(x, twins.recover(matrices, m, inner, outer, b, y), 1e-13)
     r[:], x[:] = 0, 0
-    kernels.call("expand", len(columns), m, n, columns, *index, b, y, r, x)
+    kernels.c.expand(len(columns), m, n, columns, *index, b, y, r, x)
     assert close(np.append(r, x), np.append(*twins.expand(matrices, m, inner, outer, b, y)), 1e-13)
 
 
@@ -99,7 +99,7 @@ def check_part(part, matrices, dofs, tolerance):
     assert energy == pytest.approx(np.vdot(x, expected).real, rel=tolerance)
 
 
-@pytest.mark.parametrize("form", Format, ids=lambda form: form.name)
+@pytest.mark.parametrize("form", Encoding, ids=lambda form: form.name)
 def test_blocks(kernels, form):
     for n in SIZES:
         rng, matrices, dofs = cells(n)
@@ -108,12 +108,12 @@ def test_blocks(kernels, form):
         dofs[:, pairs + 1] = dofs[:, pairs] + 1
         dofs[-1, pairs[1:2] + 1] = 0  # one cell spoils a pair
         shared, values = None, lower(matrices)
-        dtype = SINGLE if form == Format.SCALED or "SINGLE" in form.name else SCALAR
+        dtype = SINGLE if form == Encoding.SCALED or "SINGLE" in form.name else SCALAR
         if form.name.startswith("SHARED"):
             basis = matrices[: int(form.name[-1])]
             shared, values = lower(basis).T, rng.random((CELLS, len(basis))).astype(SCALAR)
             matrices = values[:, :1, None] * (basis[0] + np.einsum("cr,rij->cij", values[:, 1:], basis[1:]))
-        elif form == Format.SCALED:
+        elif form == Encoding.SCALED:
             shared, values = lower(matrices[:1]).T, rng.random((CELLS, n)).astype(SCALAR)
             matrices = values[:, :, None] * matrices[0] * values[:, None, :]
         elif "FACTOR" in form.name:
@@ -121,8 +121,8 @@ def test_blocks(kernels, form):
         part = Blocks(form, dtype, to_lanes(dofs, kernels.lanes), shared, kernels)
         assert set(np.flatnonzero(part.paired)) == set(pairs) - set(pairs[1:2])
         part.store(slice(0, part.units), to_lanes(values, kernels.lanes))
-        if form >= Format.SCALED:
-            part.scale(scale := rng.random(SIZE).astype(SCALAR))
+        if form >= Encoding.SCALED:
+            part.finish(scale := rng.random(SIZE).astype(SCALAR))
             matrices = scale[dofs][:, :, None] * matrices * scale[dofs][:, None, :]
         check_part(part, matrices, dofs, 1e-6 if dtype == SINGLE else 1e-13)
 
@@ -135,21 +135,20 @@ def test_rows(kernels, dtype, monkeypatch):
     dofs[rng.random(dofs.shape) < 0.1] = -1
     index = to_lanes(dofs, kernels.lanes)
     pattern = rows.RowPattern(SimpleNamespace(index=index, n=4, count=len(index)), SIZE)
-    values, scale = pattern.zeros(), rng.random(SIZE).astype(SCALAR)
-    pattern.add(slice(None), to_lanes(lower(matrices), kernels.lanes), values)
-    pattern.scale(values, scale)
+    sums, scale = rows.RowSums(pattern, dtype), rng.random(SIZE).astype(SCALAR)
+    sums.store(slice(None), to_lanes(lower(matrices), kernels.lanes))
     factors = scale[dofs] * (dofs >= 0)
     expected = factors[:, :, None] * matrices * factors[:, None, :]
-    check_part(pattern.part(values.astype(dtype)), expected, dofs, 1e-6 if dtype == SINGLE else 1e-13)
+    check_part(sums.finish(scale), expected, dofs, 1e-6 if dtype == SINGLE else 1e-13)
 
 
 def test_vector_updates(kernels):
     x, p, r, w = vectors = random(np.random.default_rng(0), 4, 40)
     old_x, old_p, old_r, old_w = vectors.copy()
-    norm = kernels.call("update_residual", 40, 0.3, r, w)
+    norm = kernels.c.update_residual(40, 0.3, r, w)
     assert close(r, old_r - 0.3 * old_w, 1e-15) and not w.any() and norm == pytest.approx(np.linalg.norm(r) ** 2)
     w[:] = old_w
-    kernels.call("update_direction", 40, 0.3, 0.5, 0.7, x, p, w)
+    kernels.c.update_direction(40, 0.3, 0.5, 0.7, x, p, w)
     assert close(x, old_x + 0.3 * old_p, 1e-15) and close(p, 0.7 * old_w + 0.5 * old_p, 1e-15) and not w.any()
 
 
@@ -167,7 +166,7 @@ def test_the_iterations(kernels, method):
     ksp.setTolerances(max_it=7)
     ksp.setConvergenceHistory()
     work.r[:SIZE] = b
-    loop.record(ksp, 0, np.linalg.norm(b))
+    plugin.record(ksp, 0, np.linalg.norm(b))
     work.run(ksp, bounds := (values.min(), values.max()))
     x, norms = twins.iterate(mass, inverse, b, method.name, 7, bounds)
     assert close(work.solution()[:SIZE], x, 1e-10) and close(ksp.getConvergenceHistory()[1:], norms, 1e-10)

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
+from petsc_bras.algebra.bras.method import plain_inverse
+
 from helpers import (
     COMM,
     SOLVERS,
     Problem,
     applied,
     close,
+    dense,
     distributed,
     make_ksp,
     random,
@@ -127,7 +130,7 @@ def test_another_pc_is_refused():
 
 @pytest.mark.parametrize(("rank", "form"), [(1, "shared1"), (2, "shared3"), (5, "shared6"), (7, "packed")])
 def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form, monkeypatch):
-    monkeypatch.setattr("petsc_bras.algebra.shared.LARGEST_RANK", 6)
+    monkeypatch.setattr("petsc_bras.algebra.fast.shared.LARGEST_RANK", 6)
     rng, problem = np.random.default_rng(rank), Problem.chain(0, cells=186, shared=3, interior=0)
     problem.matrices[:] = np.einsum("cr,rij->cij", rng.uniform(1, 2, (186, rank)), random_spd(rng, rank, 6))
     for odd in (False, True):
@@ -135,6 +138,7 @@ def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form, m
         mass, rhs, _ = system(problem)
         ksp = make_ksp(problem.operator(mass), FAST)
         assert np.linalg.norm(mass @ solve(ksp, rhs) - rhs) <= 1.1e-11 * np.linalg.norm(rhs)
+        assert close(applied(ksp.pc.apply, ksp.getOperators()[0]), dense(plain_inverse(problem.elements())), 1e-6)
         parts = ksp.getPythonContext().solver.cells.mass.inside
         if COMM.rank == COMM.size - 1:
             assert [part.name for part in parts] == ["packed" if odd else form]
@@ -145,6 +149,8 @@ def test_the_worst_cell_decides_how_x_is_rounded(gap, form):
     problem = Problem.chain(0, cells=186, shared=3, interior=0)
     problem.matrices[-1] = np.eye(6) - (1 - gap) / 6  # its least eigenvalue is `gap`
     ksp = make_ksp(operator := problem.operator(), SOLVERS["element"])
-    assert spectrum(problem.reference()[0], applied(ksp.pc.apply, operator))[0] > 0.99
+    inverse = applied(ksp.pc.apply, operator)
+    assert spectrum(problem.reference()[0], inverse)[0] > 0.99
+    assert close(inverse, dense(plain_inverse(problem.elements())), 1e-5)
     if COMM.rank == COMM.size - 1:
         assert [part.name for part in ksp.pc.getPythonContext().inverse(ksp.pc).storage.inverse.inside] == [form]

@@ -1,4 +1,4 @@
-"""Imports point down the layers of docs/architecture.md."""
+"""Imports point down the table in docs/architecture.md, and every module has a place in it."""
 
 import ast
 import importlib.util
@@ -7,17 +7,31 @@ import re
 from helpers import ROOT
 
 
+def place(module):
+    table = (ROOT / "docs/architecture.md").read_text()
+    rows = [
+        name.removesuffix(".py").strip("/").replace("/", ".") for name in re.findall(r"^\| `([\w/.]+)`", table, re.M)
+    ]
+    (row,) = (k for k, name in enumerate(rows) if f"{module}.".startswith(f"petsc_bras.{name}."))
+    return row
+
+
+def imports(path):
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names if alias.name != "__version__")
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
 def test_no_import_points_up():
-    rows = re.findall(r"^\| (\d) \| (.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-    layer = {name: int(number) for number, names in rows for name in re.findall(r"`(\w+)", names)}
-    imports = []
-    for path in (ROOT / "petsc_bras").rglob("[!_]*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                module = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
-                imports += [(parts, f"{module}.{alias.name}".split(".")[1]) for alias in node.names]
-    assert (
-        imports
-        and [(parts, name) for parts, name in imports if name != "__version__" and layer[name] < layer[parts[1]]] == []
-    )
+    paths = [path for path in (ROOT / "petsc_bras").rglob("*.py") if path != ROOT / "petsc_bras/__init__.py"]
+    pairs = [
+        (".".join(path.relative_to(ROOT).with_suffix("").parts), name)
+        for path in paths
+        for name in imports(path)
+        if name.startswith("petsc_bras.")
+    ]
+    assert len(pairs) > 100 and [(module, name) for module, name in pairs if place(name) < place(module)] == []

@@ -6,7 +6,7 @@ import weakref
 import firedrake as fd
 import pytest
 
-from petsc_bras.algebra.numbering import Numbering
+from petsc_bras.algebra.parallel.numbering import Numbering
 from petsc_bras.experiments import memory
 from petsc_bras.problems.meshes import unit_mesh
 

@@ -6,10 +6,10 @@ import scipy.sparse
 from petsc4py import PETSc
 
 import petsc_bras
+from petsc_bras.algebra.bras.method import WEIGHTS
 from petsc_bras.algebra.lsamgdd import coarse_space, galerkin, smoother, subdomains
 from petsc_bras.algebra.lsamgdd.dense import padded
-from petsc_bras.algebra.matrices import to_rows
-from petsc_bras.algebra.weights import WEIGHTS
+from petsc_bras.algebra.parallel.matrices import to_rows
 
 from helpers import (
     COMM,

@@ -1,1 +1,1 @@
-"""Layer 5: the mathematics, on arrays and PETSc matrices."""
+"""The mathematics, on arrays and PETSc matrices."""

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
+from ..algebra.krylov.spectrum import extreme_eigenvalues
+from ..frontends.firedrake.contrast import metric_contrast
 from ..problems import mass, meshes
-from ..spectra.contrast import metric_contrast
-from ..spectra.eigenvalues import extreme_eigenvalues
 from . import arguments, comparison
 
 FAMILIES = ("Lagrange", "Bernstein", "N1curl", "N2curl", "RT", "BDM", "Q", "RTCF", "DG")

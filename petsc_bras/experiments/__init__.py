@@ -1,1 +1,1 @@
-"""Layer 2: measurements, benchmarks and the reproduction of the paper."""
+"""Measurements, benchmarks and the reproduction of the paper."""

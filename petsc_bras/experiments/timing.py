@@ -124,7 +124,7 @@ class Bench:
         )
         solver.snes.ksp.setOperators(matrix.petscmat)
         if solver.snes.ksp.pc.getType() == "eisenstat" and matrix.petscmat.getType() == "mpiaij":
-            plugin.call("PetscBrasAllowEisenstat", matrix.petscmat)
+            plugin.allow_eisenstat(matrix.petscmat)
         return solver
 
     @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""Layer 3: front ends, each of which turns its own kind of input into `Elements`."""
+"""Front ends, each of which turns its own kind of input into `Elements`."""

@@ -4,7 +4,8 @@ from petsc4py import PETSc
 
 from ..elements import Elements
 from ..errors import BrasError, together
-from . import attached, composed, firedrake_solvers, plex
+from . import attached, composed, plex
+from .firedrake import solvers as firedrake
 
 #: The names under which objects that we read may be composed on a matrix.
 KEYS = (attached.KEY, attached.FACTOR_KEY, composed.KEY)
@@ -21,7 +22,7 @@ MISSING = (
 def find_elements(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None, *, same_matrix: bool) -> Elements:
     """The record of `matrix`, which `pc` solves with. It is `previous` if that still describes it. Collective."""
     holder = matrix.query(ORIGINAL) or matrix
-    found = (front_end.find(holder, pc, previous) for front_end in (attached, composed, firedrake_solvers, plex))
+    found = (front_end.find(holder, pc, previous) for front_end in (attached, composed, firedrake, plex))
     # Firedrake shows its forms only during its own solves, and a program may use their KSP between those.
     elements = next(filter(None, found), previous if same_matrix else None)
     if elements is None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.probe import is_operator
+from ..algebra.parallel.probe import is_operator
 from ..elements import Elements
 from ..errors import BrasError
 from ..native import plugin
@@ -15,7 +15,7 @@ from .composed import from_global_rows
 def _record(dm: PETSc.DM, matrix: PETSc.Mat, *, jacobian: bool) -> Elements | None:
     """What PETSc inserts, cell by cell, as it assembles. None if there is no such Jacobian."""
     holder = PETSc.Vec().create(PETSc.COMM_SELF)
-    plugin.call("PetscBrasRecordPlex", dm, matrix, int(jacobian), holder)
+    plugin.record_plex(dm, matrix, int(jacobian), holder)
     if holder.query("sizes") is None:
         return None
     sizes, rows, values = (

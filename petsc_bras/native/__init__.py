@@ -1,1 +1,1 @@
-"""Layer 7: the compiled libraries and their bindings."""
+"""The compiled libraries and their bindings."""

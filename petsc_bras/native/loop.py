@@ -10,16 +10,11 @@ from petsc4py import PETSc
 
 from . import plugin
 from .kernels import Array, Kernels, aligned, kernels
+from .library import address_of
 from .parts import Part
 from .plugin import SCALAR
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p, c_void_p, ctypes.POINTER(c_double))
-_apply = plugin.function("PetscBrasApply", c_void_p, c_void_p, c_void_p, c_void_p)
-_iterate = plugin.function("PetscBrasIterate", c_void_p, c_void_p)
-_record = plugin.function("PetscBrasRecord", c_void_p, c_int64, c_double)
-_sum = plugin.function("PetscBrasSum", c_void_p, c_int64, c_void_p)
-_tolerance = plugin.function("PetscBrasTolerance", c_void_p, result=c_double)
-_UPDATES = ("update_direction", "update_residual", "update_merged", "dot")
 
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:
@@ -40,7 +35,7 @@ class _Iteration(ctypes.Structure):
         *_fields(c_int64, "method size"),
         *_fields(c_void_p, "x r p w s u"),
         *_fields(c_double, "low high alpha"),
-        *_fields(c_void_p, " ".join(_UPDATES)),
+        *_fields(c_void_p, "update_direction update_residual update_merged dot"),
     )
 
 
@@ -64,7 +59,7 @@ class Operator:
     def add(self, x: Array, y: Array) -> float:
         """y += A x on this rank's rows, for y zero on entry. Returns this rank's share of x^H A x. Collective."""
         energy = c_double()
-        _check(_apply(self.address, x.ctypes.data, y.ctypes.data, ctypes.byref(energy)), self)
+        _check(plugin.apply(self.address, x.ctypes.data, y.ctypes.data, ctypes.byref(energy)), self)
         return energy.value
 
 
@@ -124,34 +119,25 @@ class Iteration:
         self._vectors = {name: aligned((padded,), zero=True) for name in names}
         self.r = self._vectors["r"]
         addresses = {name: vector.ctypes.data for name, vector in self._vectors.items()}
-        updates = {name: using.pointer(name) for name in _UPDATES}
-        self._struct = _Iteration(mass.address, inverse.address, method, padded, **addresses, **updates)
+        self._struct = struct = _Iteration(mass.address, inverse.address, method, padded, **addresses)
+        updates = using.c.update_direction, using.c.update_residual, using.c.update_merged, using.c.dot
+        struct.update_direction, struct.update_residual, struct.update_merged, struct.dot = map(address_of, updates)
 
     def run(self, ksp: PETSc.KSP, bounds: tuple[float, float] | None) -> None:
         """Iterate from zero until `ksp`, whose monitors and test see each step, has a reason. Collective."""
         self._struct.low, self._struct.high = bounds or (0, 0)
-        _check(_iterate(ksp.handle, ctypes.byref(self._struct)), *self._operators)
+        _check(plugin.iterate(ksp, ctypes.byref(self._struct)), *self._operators)
 
     def solution(self) -> Array:
         """The present iterate. It is valid until the next step."""
         if self._struct.alpha:
-            self._using.call("axpy", len(self.r), self._struct.alpha, self._vectors["p"], self._vectors["x"])
+            self._using.c.axpy(len(self.r), self._struct.alpha, self._vectors["p"], self._vectors["x"])
             self._struct.alpha = 0
         return self._vectors["x"]
-
-
-def record(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
-    """Run the monitors and the convergence test, which sets the reason."""
-    _check(_record(ksp.handle, iteration, norm))
-
-
-def tolerance(ksp: PETSc.KSP) -> float:
-    """The norm at which the default test stops this solve, or 0 under another test."""
-    return _tolerance(ksp.handle)
 
 
 def total(on: PETSc.Object, value: float) -> float:
     """The sum over an object's ranks, counted by -log_view as a reduction."""
     result = c_double(value)
-    _check(_sum(on.handle, 1, ctypes.byref(result)))
+    plugin.sum_over_ranks(on, 1, ctypes.byref(result))
     return result.value

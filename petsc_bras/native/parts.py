@@ -1,20 +1,21 @@
 """Some cells' share of an operator, stored as the apply kernels read it."""
 
-import ctypes
 import enum
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .kernels import CACHE_LINE, Array, Kernels, address, aligned, kernels, triangle
+from .kernels import CACHE_LINE, Array, Kernels, aligned, kernels, triangle
+from .library import address_of
 from .plugin import SCALAR
 
 #: Above this many DOFs a cell, indices are stored among the matrices: one stream is read faster than two.
 INTERLEAVE_ABOVE = 6
 
 
-class Format(enum.IntEnum):
+class Encoding(enum.IntEnum):
     """How the block A_K of a cell is stored. The values are those of src/apply.c."""
 
     PACKED = 0  # its lower triangle
@@ -46,15 +47,13 @@ def _paired(index: Array) -> Array:
 class Part:
     """`units` batches of cells, or slices of rows."""
 
-    def __init__(
-        self, name: str, function: str, units: int, header: list[int], arrays: list[Array | None], using: Kernels
-    ) -> None:
-        self.name, self.units, self._arrays, self._using = name, units, arrays, using
+    def __init__(self, name: str, function: Any, units: int, header: list[int], arrays: list[Array | None]) -> None:
+        self.name, self.units, self._arrays = name, units, arrays
         self.nbytes = sum(a.nbytes for a in arrays if a is not None)
         self._struct = np.array(header + [0 if a is None else a.ctypes.data for a in arrays], np.int64)
-        self._apply = functools.partial(getattr(using.library, function), address(self._struct))
+        self._apply = functools.partial(function, self._struct.ctypes.data)
         #: Part in src/iterate.c.
-        self.entry = using.pointer(function), self._struct.ctypes.data, units
+        self.entry = address_of(function), self._struct.ctypes.data, units
 
     def add(self, first: int, last: int, x: int, y: int) -> float:
         """y += A x on units [first, last), for x and y given by address. Returns their share of x^H A x."""
@@ -67,23 +66,23 @@ class Rows(Part):
     def __init__(self, size: int, start: Array, columns: Array, values: Array, using: Kernels = kernels) -> None:
         single = values.dtype != SCALAR
         name = f"rows {'single' if single else 'double'}"
-        super().__init__(name, "apply_rows", len(start) - 1, [single, size], [start, columns, values], using)
+        super().__init__(name, using.c.apply_rows, len(start) - 1, [single, size], [start, columns, values])
 
 
 class Blocks(Part):
     """Room for one block for each cell of `index`, which is in lanes. `shared` is (triangle(n), rank), by rows."""
 
     def __init__(
-        self, form: Format, dtype: DTypeLike, index: Array, shared: Array | None = None, using: Kernels = kernels
+        self, form: Encoding, dtype: DTypeLike, index: Array, shared: Array | None = None, using: Kernels = kernels
     ) -> None:
         batches, n, lanes = index.shape
-        self.key = form, np.dtype(dtype)
+        self.encoding, self._single, self._c = form, bool(np.dtype(dtype) != SCALAR), using.c
         if shared is None:
             self._order = panel_order(n)
             self._row, self._column = np.array(np.tril_indices(n), np.int32).take(self._order, axis=1)
         else:
-            self._order = self._column = np.arange(n if form == Format.SCALED else shared.shape[1], dtype=np.int32)
-        if form != Format.PACKED_SINGLE:  # the other formats of X are factors, which are scaled on one side
+            self._order = self._column = np.arange(n if form == Encoding.SCALED else shared.shape[1], dtype=np.int32)
+        if form != Encoding.PACKED_SINGLE:  # the other formats of X are factors, which are scaled on one side
             self._row = np.full_like(self._column, n)
         self.paired = _paired(index)
         self._shared = None if shared is None else shared[panel_order(n)]
@@ -97,7 +96,7 @@ class Blocks(Part):
             data = aligned((batches, len(self._order), lanes), dtype)
         header = [form, n, index.strides[0], data.strides[0]]
         arrays = [index, data, self._shared, self.paired]
-        super().__init__(form.name.lower().replace("_", " "), "apply_blocks", batches, header, arrays, using)
+        super().__init__(form.name.lower().replace("_", " "), using.c.apply_blocks, batches, header, arrays)
 
     def share(self, shared: Array | None) -> None:
         if self._shared is not None and shared is not None:
@@ -105,21 +104,15 @@ class Blocks(Part):
 
     def store(self, span: slice, values: Array) -> None:
         """Set these batches from values in lanes: triangles by rows, coefficients or scales."""
-        self._using.call(
-            "store_blocks",
-            self._struct,
-            span.start,
-            span.stop,
-            self.key[1] != SCALAR,
-            len(self._order),
-            self._order,
-            values,
-        )
+        self._c.store_blocks(self._struct, span.start, span.stop, self._single, len(self._order), self._order, values)
 
-    def scale(self, scale: Array) -> None:
-        """A_K becomes diag(s) A_K diag(s), where s is `scale` on the cell's DOFs. For the formats of X."""
-        entries = len(self._order), self._row, self._column
-        self._using.call("scale_blocks", self._struct, self.units, self.key[1] != SCALAR, *entries, scale)
+    def finish(self, scale: Array | None) -> Part:
+        """For the encodings of X, A_K becomes diag(s) A_K diag(s), where s is `scale` on the cell's DOFs."""
+        if scale is not None:
+            self._c.scale_blocks(
+                self._struct, self.units, self._single, len(self._order), self._row, self._column, scale
+            )
+        return self
 
 
 class Interior:
@@ -128,18 +121,14 @@ class Interior:
     def __init__(self, inner: Array, outer: Array, using: Kernels = kernels) -> None:
         (batches, m, lanes), n = inner.shape, outer.shape[1]
         self.columns = aligned((batches, triangle(m) + m * n, lanes))
-        self._indices, self._library = (inner, outer), using.library
-        self._head = (*map(ctypes.c_int64, (batches, m, n)), *_pointers(self.columns, inner, outer))
+        self._indices, self._c = (inner, outer), using.c
+        self._head = batches, m, n, *(array.ctypes.data for array in (self.columns, inner, outer))
 
     def condense(self, b: Array, r: Array) -> None:
-        self._library.condense(*self._head, *_pointers(b, r))
+        self._c.condense(*self._head, b, r)
 
     def recover(self, b: Array, y: Array, x: Array) -> None:
-        self._library.recover(*self._head, *_pointers(b, y, x))
+        self._c.recover(*self._head, b, y, x)
 
     def expand(self, x: Array, z: Array, r: Array, y: Array) -> None:
-        self._library.expand(*self._head, *_pointers(x, z, r, y))
-
-
-def _pointers(*arrays: Array) -> list[ctypes.c_void_p]:
-    return [ctypes.c_void_p(address(array)) for array in arrays]
+        self._c.expand(*self._head, x, z, r, y)

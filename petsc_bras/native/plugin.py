@@ -23,6 +23,7 @@ if not PETSc.Sys.isInitialized():
 
 SCALAR = np.dtype(PETSc.ScalarType)
 INDEX = np.dtype(PETSc.IntType)
+EPSILON = float(np.finfo(SCALAR).eps)
 FOLDER = build.library_folder()
 
 
@@ -47,62 +48,78 @@ def _load() -> ctypes.PyDLL:
 _library = _load()
 
 
-def call(name: str, *arguments: Any) -> None:
-    """Call a function of the plugin that returns a PETSc error code."""
-    converted = [
-        ctypes.c_void_p(a.handle) if isinstance(a, PETSc.Object)
-        else ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray)
-        else ctypes.c_int64(a) if isinstance(a, int)
-        else a.encode() if isinstance(a, str)
-        else a
-        for a in arguments
-    ]  # fmt: skip
-    if code := getattr(_library, name)(*converted):
+class _Pointer:
+    """A PETSc object, a contiguous array, a string, or what ctypes takes for an address."""
+
+    @staticmethod
+    def from_param(value: Any) -> Any:
+        if isinstance(value, PETSc.Object):
+            return ctypes.c_void_p(value.handle)
+        if isinstance(value, np.ndarray):
+            return ctypes.c_void_p(value.ctypes.data)
+        return ctypes.c_void_p.from_param(value.encode() if isinstance(value, str) else value)
+
+
+def _raise(code: int, *unused: object) -> None:
+    if code:
         raise PETSc.Error(code)
 
 
-def function(name: str, *arguments: type, result: type = ctypes.c_int) -> Any:
-    """A function of the plugin with its types declared, which is quicker to call than `call`."""
-    found = getattr(_library, name)
-    found.argtypes, found.restype = arguments, result
-    return found
+def _declare(function: Any, *arguments: Any, result: type | None = None) -> Any:
+    """Without a `result`, the function returns PETSc's error code, and that is raised."""
+    function.argtypes, function.restype = arguments, result or ctypes.c_int
+    if result is None:
+        function.errcheck = _raise
+    return function
 
 
-def register() -> None:
-    call("PetscDLLibraryRegister_petscbras")
-
-
-def supports(instruction_set: str) -> bool:
-    return bool(_library.PetscBrasSupports(instruction_set.encode()))
+_P, _N = _Pointer, ctypes.c_int64
+# plugin.c and plex.c describe these,
+register = _declare(_library.PetscDLLibraryRegister_petscbras)
+report = _declare(_library.PetscBrasReport, _P, _P)
+outdate = _declare(_library.PetscBrasOutdate, _P)
+reuses = _declare(_library.PetscBrasReuses, _P, result=ctypes.c_int)
+inherit_errors = _declare(_library.PetscBrasInheritErrors, _P, _P)
+compose_first_split = _declare(_library.PetscBrasComposeFirstSplit, _P, _P)
+compose_original = _declare(_library.PetscBrasComposeOriginal, _P, _P)
+use_galerkin = _declare(_library.PetscBrasGalerkin, _P)
+insert = _declare(_library.PetscBrasInsert, _P, _N, _N, _N, _P, _P)
+allow_eisenstat = _declare(_library.PetscBrasAllowEisenstat, _P)
+record_plex = _declare(_library.PetscBrasRecordPlex, _P, _P, _N, _P)
+supports = _declare(_library.PetscBrasSupports, _P, result=ctypes.c_int)
+_option = _declare(_library.PetscBrasOption, _P, _P, _P, ctypes.c_size_t)
+_state = _declare(_library.PetscBrasState, _P, _P)
+_has_transpose = _declare(_library.PetscBrasHasTranspose, _P, _P)
+_any_bits = _declare(_library.PetscBrasAnyBits, _P, _P)
+# and iterate.c these.
+apply = _declare(_library.PetscBrasApply, *[ctypes.c_void_p] * 4, result=ctypes.c_int)
+iterate = _declare(_library.PetscBrasIterate, _P, _P, result=ctypes.c_int)
+record = _declare(_library.PetscBrasRecord, _P, _N, ctypes.c_double)
+tolerance = _declare(_library.PetscBrasTolerance, _P, result=ctypes.c_double)
+sum_over_ranks = _declare(_library.PetscBrasSum, _P, _N, _P)
 
 
 def read_option(name: str, description: str, current: str) -> str:
     """Inside setFromOptions(): list an option for -help, and return its text, or `current` if it is not set."""
     value = ctypes.create_string_buffer(current.encode(), 256)
-    call("PetscBrasOption", name, description, value, len(value))
+    _option(name, description, value, len(value))
     return value.value.decode(errors="replace")
 
 
 def matrix_state(matrix: PETSc.Mat) -> tuple[int, ...]:
     """(identity, state of the pattern, state of the values)"""
-    state = np.zeros(3, np.int64)
-    call("PetscBrasState", matrix, state)
-    return tuple(state.tolist())
+    _state(matrix, state := (_N * 3)())
+    return tuple(state)
 
 
 def has_transpose(matrix: PETSc.Mat) -> bool:
-    call("PetscBrasHasTranspose", matrix, ctypes.byref(answer := ctypes.c_int()))
+    _has_transpose(matrix, ctypes.byref(answer := ctypes.c_int()))
     return bool(answer.value)
-
-
-def reuses(pc: PETSc.PC) -> bool:
-    """Whether -ksp_reuse_preconditioner is in force."""
-    return bool(_library.PetscBrasReuses(ctypes.c_void_p(pc.handle)))
 
 
 def any_bits(on: PETSc.Object, bits: int) -> int:
     """The bitwise or over an object's ranks."""
     if on.comm.size == 1:
         return bits
-    call("PetscBrasAnyBits", on, ctypes.byref(result := ctypes.c_int(bits)))
+    _any_bits(on, ctypes.byref(result := ctypes.c_int(bits)))
     return result.value

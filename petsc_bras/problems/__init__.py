@@ -1,1 +1,1 @@
-"""Layer 2: model problems, which need Firedrake."""
+"""Model problems, which need Firedrake."""

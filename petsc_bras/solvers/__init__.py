@@ -1,1 +1,1 @@
-"""Layer 4: the Python contexts of the PETSc types: life cycle, options and view."""
+"""The Python contexts of the PETSc types: life cycle, options and view."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from petsc4py import PETSc
 
-from ..algebra.operators import conjugated
+from ..algebra.parallel.operators import conjugated
 from ..errors import BrasError, underlying
 from ..native import plugin
 from .freshness import Cache, Depth
@@ -26,7 +26,7 @@ def reported(method: Method) -> Method:
         except (BrasError, PETSc.Error) as error:
             if (ours := underlying(error)) is None:
                 raise
-        plugin.call("PetscBrasReport", owner, str(ours))
+        plugin.report(owner, str(ours))
         raise ours
 
     return cast(Method, wrapper)
@@ -47,7 +47,7 @@ class Context:
         if settings != self.settings:
             self.settings = settings
             self.reset(owner)
-            plugin.call("PetscBrasOutdate", owner)
+            plugin.outdate(owner)
 
     def reset(self, owner: PETSc.Object) -> None:
         raise NotImplementedError
@@ -123,7 +123,7 @@ def create_inner(owner: PETSc.PC, prefix: str, default_type: str) -> PETSc.PC:
 
 def set_up_inner(owner: PETSc.PC, inner: PETSc.PC) -> None:
     """Set it up in full, and make its failure on any rank the owner's on all."""
-    plugin.call("PetscBrasInheritErrors", owner, inner)
+    plugin.inherit_errors(owner, inner)
     inner.setUp()
     inner.setUpOnBlocks()
     reasons = owner.comm.tompi4py().allgather(inner.getFailedReason())

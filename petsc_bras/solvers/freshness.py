@@ -17,11 +17,11 @@ from typing import Any, TypeVar
 
 from petsc4py import PETSc
 
-from ..algebra.numbering import FreeNumbering
-from ..algebra.probe import fingerprint
+from ..algebra.parallel.numbering import FreeNumbering
+from ..algebra.parallel.probe import fingerprint
 from ..elements import Elements
 from ..frontends import finding
-from ..frontends.firedrake_solvers import watch_form
+from ..frontends.firedrake.solvers import watch_form
 from ..native import plugin
 
 Item = TypeVar("Item")

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 
 from petsc4py import PETSc
 
-from ..algebra.chunk import EPSILON
-from ..algebra.mass_solver import MassSolver
-from ..algebra.probe import fixed_diagonal
+from ..algebra.krylov.mass_solver import MassSolver
+from ..algebra.parallel.probe import fixed_diagonal
 from ..errors import BrasError, warn
 from ..frontends.finding import ORIGINAL
-from ..native import loop, plugin
+from ..native import plugin
 from ..native.kernels import kernels
+from ..native.plugin import EPSILON
 from .context import Context, destroy, reported
 from .freshness import Depends, Depth, Source
 from .options import Option
@@ -92,7 +92,7 @@ class BrasKSP(Context):
 
     @reported
     def setUp(self, ksp: PETSc.KSP) -> None:
-        plugin.call("PetscBrasComposeOriginal", ksp, ORIGINAL)
+        plugin.compose_original(ksp, ORIGINAL)
         self._current(ksp, Depth.STATES)
 
     @reported
@@ -131,7 +131,7 @@ class BrasKSP(Context):
 
     def _correct(self, ksp: PETSc.KSP, solver: MassSolver, residual: PETSc.Vec, x: PETSc.Vec, count: int) -> None:
         """Add to x the solution for its residual, counting iterations from `count`."""
-        loop.record(ksp, count, 0.0 if ksp.getNormType() == PETSc.KSP.NormType.NONE else residual.norm())
+        plugin.record(ksp, count, 0.0 if ksp.getNormType() == PETSc.KSP.NormType.NONE else residual.norm())
         if not count:
             self._first_norm = ksp.getResidualNorm()
         if ksp.getConvergedReason():
@@ -152,7 +152,7 @@ class BrasKSP(Context):
         """
         if ksp.getNormType() == PETSc.KSP.NormType.NONE or not math.isfinite(claimed := ksp.getResidualNorm()):
             return None
-        limit = SLACK * max(claimed, loop.tolerance(ksp))
+        limit = SLACK * max(claimed, plugin.tolerance(ksp))
         if not always and (
             ksp.getConvergedReason() < 0 or claimed + solver.drift(x) + EPSILON * self._first_norm <= limit
         ):

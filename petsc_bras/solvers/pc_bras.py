@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.assembly import AssembledInverse
-from ..algebra.cellwise import CellSystem, prefers_rows
-from ..algebra.probe import fixed_diagonal
-from ..algebra.weights import WEIGHTS as WEIGHT_KINDS
+from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
+from ..algebra.fast.assembly import AssembledInverse
+from ..algebra.fast.cellwise import CellSystem, prefers_rows
+from ..algebra.parallel.probe import fixed_diagonal
 from ..native import plugin
 from ..native.kernels import Array, kernels
 from .context import SETUP_EVENT, PCContext, reported

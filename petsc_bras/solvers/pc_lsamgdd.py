@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 
 from petsc4py import PETSc
 
-from ..algebra.gram import check_factor
 from ..algebra.lsamgdd import hierarchy
 from ..algebra.lsamgdd.smoother import Schwarz
-from ..algebra.matrices import as_aij
+from ..algebra.parallel.matrices import as_aij
+from ..algebra.saddle.gram import check_factor
 from ..errors import BrasError
 from ..frontends.attached import FACTOR_KEY
 from ..native.carriers import carried, carry

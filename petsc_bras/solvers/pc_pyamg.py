@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..algebra.matrices import as_aij, to_rows
+from ..algebra.parallel.matrices import as_aij, to_rows
 from ..errors import BrasError
 from ..native.plugin import SCALAR
 from .context import PCContext, reported

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.gram import bras_factor, inverse_factor, root_factor, schur_factor
-from ..algebra.matrices import as_aij
-from ..algebra.numbering import FreeNumbering
-from ..algebra.probe import fixed_diagonal
-from ..algebra.schur import SchurProduct, cell_constants, diagonal_inverse
-from ..algebra.weights import WEIGHTS as WEIGHT_KINDS
+from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
+from ..algebra.parallel.matrices import as_aij
+from ..algebra.parallel.numbering import FreeNumbering
+from ..algebra.parallel.probe import fixed_diagonal
+from ..algebra.saddle.gram import bras_factor, inverse_factor, root_factor, schur_factor
+from ..algebra.saddle.schur import SchurProduct, cell_constants, diagonal_inverse
 from ..elements import Elements
 from ..errors import BrasError
 from ..frontends.finding import find_elements
@@ -33,7 +33,7 @@ _SETUP_EVENT = PETSc.Log.Event("BRASSchurSetUp")
 def first_split(pc: PETSc.PC) -> PETSc.PC:
     """The PC with which the Schur complement, `pc`'s operator, solves split 0. It has that split's DM."""
     schur, key = pc.getOperators()[0], "petsc_bras_first_split"
-    plugin.call("PetscBrasComposeFirstSplit", schur, key)
+    plugin.compose_first_split(schur, key)
     ksp = schur.query(key)
     schur.compose(key, None)
     return ksp.getPC()
@@ -186,7 +186,7 @@ class SchurPC(PCContext):
             inner.setMGLevels(2)
             inner.setMGInterpolation(1, prolongation)
             prolongation.destroy()
-            plugin.call("PetscBrasGalerkin", inner)
+            plugin.use_galerkin(inner)
             inner.getMGCoarseSolve().getPC().setType("gamg")
         inner.setFromOptions()
         return inner

@@ -5,8 +5,7 @@ from scipy.sparse import csr_array
 
 from ...errors import BrasError
 from ...native.kernels import Array
-from ...native.plugin import SCALAR
-from ..chunk import EPSILON
+from ...native.plugin import EPSILON, SCALAR
 from .dense import RowCollector, adjoint, batches, fill_padding, padded, sizes
 from .subdomains import Subdomains
 

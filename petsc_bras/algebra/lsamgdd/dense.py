@@ -69,15 +69,13 @@ class Sparse:
 
     def blocks(self, rows: Array, columns: Array) -> Array:
         blocks = np.zeros((*rows.shape, columns.shape[1]), SCALAR)
-        kernels.call("extract", *blocks.shape, *self.arrays, rows, columns, self._where, blocks)
+        kernels.c.extract(*blocks.shape, *self.arrays, rows, columns, self._where, blocks)
         return blocks
 
     def gram(self, weight: Array, rows: Array, columns: Array) -> Array:
         """For each set of rows, the sum of weight_j g_j^H g_j on `columns`, which must cover those rows."""
         blocks = np.zeros((*columns.shape, columns.shape[1]), SCALAR)
-        kernels.call(
-            "local_gram", *rows.shape, columns.shape[1], *self.arrays, weight, rows, columns, self._where, blocks
-        )
+        kernels.c.local_gram(*rows.shape, columns.shape[1], *self.arrays, weight, rows, columns, self._where, blocks)
         return blocks
 
     def crossings(self, sets: csr_array) -> tuple[Array, Array, Array]:
@@ -91,9 +89,9 @@ class Sparse:
             self._where,
             starts,
         )
-        kernels.call("crossings", *given, None, None)
+        kernels.c.crossings(*given, None, None)
         columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1], SCALAR)
-        kernels.call("crossings", *given, columns, values)
+        kernels.c.crossings(*given, columns, values)
         return starts, columns, values
 
 

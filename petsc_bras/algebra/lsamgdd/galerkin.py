@@ -5,8 +5,8 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ...native.kernels import Array
-from ..matrices import from_rows
-from ..numbering import Numbering
+from ..parallel.matrices import from_rows
+from ..parallel.numbering import Numbering
 from .dense import RowCollector, Sparse, adjoint, batches, padded, pattern, sizes
 from .subdomains import Subdomains, fetch_rows, foreign_columns, renumbered, sets_of, stacked
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...errors import together
-from ..matrices import to_rows
+from ..parallel.matrices import to_rows
 from .coarse_space import transposed_prolongation
 from .dense import sizes
 from .galerkin import Galerkin

@@ -100,8 +100,7 @@ class Schwarz:
                 vector.ghostUpdate()
                 change[size:] = handed[size:]
             order = np.ascontiguousarray(stage[::step])
-            kernels.call(
-                "sweep_adjoint" if backward else "sweep",
+            (kernels.c.sweep_adjoint if backward else kernels.c.sweep)(
                 len(order),
                 order,
                 self._table,

@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 
 from ...native.kernels import Array
 from ...native.plugin import INDEX
-from ..matrices import to_rows
-from ..numbering import Numbering
+from ..parallel.matrices import to_rows
+from ..parallel.numbering import Numbering
 from .dense import Sparse, pattern, sizes
 
 

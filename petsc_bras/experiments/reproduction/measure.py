@@ -10,13 +10,13 @@ import firedrake as fd
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from ...algebra.assembly import inverse_matrix
-from ...algebra.schur import diagonal_inverse
-from ...frontends.firedrake_forms import elements_from_form
+from ...algebra.fast.assembly import inverse_matrix
+from ...algebra.krylov.spectrum import Spectrum, extreme_eigenvalues
+from ...algebra.saddle.schur import diagonal_inverse
+from ...frontends.firedrake.contrast import metric_contrast
+from ...frontends.firedrake.forms import elements_from_form
 from ...problems import mass, meshes, mixed_poisson
 from ...problems.system import System
-from ...spectra.contrast import metric_contrast
-from ...spectra.eigenvalues import Spectrum, extreme_eigenvalues
 from ..repeats import Timer, interleaved, sample, timed
 from ..results import Record
 from ..timing import Bench

@@ -5,7 +5,7 @@
    up to its triangular corner, which is again by rows. panel_order() in native/parts.py writes this order. */
 #include "lanes.h"
 
-/* Keep in step with Format in native/parts.py. */
+/* Keep in step with Encoding in native/parts.py. */
 enum { PACKED, SHARED1, SHARED3, SHARED6, SCALED, PACKED_SINGLE, FACTOR_SINGLE, FACTOR_DOUBLE };
 
 typedef struct {

@@ -1,0 +1,1 @@
+"""The iterations, and all estimates of eigenvalues."""

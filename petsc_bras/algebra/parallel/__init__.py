@@ -1,0 +1,1 @@
+"""Numberings, halos, and the passage between PETSc's objects and arrays."""

@@ -1,0 +1,52 @@
+"""The exchange of values between the owners of DOFs and the cells of other ranks."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ...native.kernels import Array
+from ...native.loop import PartsOperator
+from ...native.plugin import INDEX, SCALAR
+from .numbering import Numbering
+
+_UNIT = {"f": MPI.FLOAT, "d": MPI.DOUBLE, "F": MPI.C_FLOAT_COMPLEX, "D": MPI.C_DOUBLE_COMPLEX}[SCALAR.char]
+
+
+class Halo:
+    """Ghosted buffers `x` and `y` for the cells that touch a ghost. Only those cells' DOFs are ever copied."""
+
+    def __init__(self, skeleton: Numbering, touched: Iterable[Array]) -> None:
+        """`touched` holds those cells' DOFs, with -1 for none. Collective."""
+        self._forest: PETSc.SF | None = None
+        if skeleton.comm.size == 1:
+            return
+        self._members = np.unique(np.concatenate([[-1], *(index.ravel() for index in touched)]))[1:].astype(np.int32)
+        rows = skeleton.global_indices()[self._members]
+        owners = np.searchsorted(skeleton.ranges, rows, side="right") - 1
+        remote = np.column_stack([owners, rows - skeleton.ranges[owners]]).astype(INDEX)
+        self._forest = PETSc.SF().create(skeleton.comm)
+        self._forest.setGraph(skeleton.size, self._members.astype(INDEX), remote)
+        self.x, self.y = skeleton.zeros(), skeleton.zeros()
+
+    def connect(self, operator: PartsOperator) -> None:
+        if self._forest is not None:
+            operator.connect(self._forest, self._members, self.x, self.y)
+
+    def fetch(self, x: Array) -> None:
+        """Fill the buffer `x` from the owners."""
+        if self._forest is not None:
+            self._forest.bcastBegin(_UNIT, x, self.x, MPI.REPLACE)
+            self._forest.bcastEnd(_UNIT, x, self.x, MPI.REPLACE)
+
+    def flush(self, y: Array) -> None:
+        """Add the buffer `y` to the owners' entries, and clear it."""
+        if self._forest is not None:
+            self._forest.reduceBegin(_UNIT, self.y, y, MPI.SUM)
+            self._forest.reduceEnd(_UNIT, self.y, y, MPI.SUM)
+            self.y[self._members] = 0
+
+    def destroy(self) -> None:
+        if self._forest is not None:
+            self._forest.destroy()

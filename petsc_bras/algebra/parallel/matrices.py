@@ -1,0 +1,58 @@
+"""Distributed AIJ matrices: from and to a rank's rows in SciPy's CSR, and with the pattern of some cells."""
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ...elements import Elements
+from ...errors import BrasError
+from ...native.kernels import Array
+from ...native.plugin import INDEX, SCALAR
+from .numbering import FreeNumbering
+
+
+def from_rows(rows: scipy.sparse.csr_array, owned_columns: int, comm: MPI.Intracomm) -> PETSc.Mat:
+    """The AIJ matrix of which this rank has `rows`, with global column indices. Collective."""
+    rows.sum_duplicates()
+    csr = rows.indptr.astype(INDEX), rows.indices.astype(INDEX), rows.data.astype(SCALAR, copy=False)
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
+
+
+def as_aij(matrix: PETSc.Mat, what: str) -> PETSc.Mat:
+    """The matrix itself if it is AIJ, or else an AIJ copy. Collective."""
+    kind = matrix.getType()
+    if kind in (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ):
+        return matrix
+    if kind in (PETSc.Mat.Type.PYTHON, PETSc.Mat.Type.SHELL, PETSc.Mat.Type.SCHURCOMPLEMENT):
+        raise BrasError(f"{what} must be assembled, but has the type {kind}. Use mat_type (or pmat_type) aij or nest.")
+    return matrix.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+
+
+def to_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """A copy of this rank's rows, with global column indices."""
+    starts, columns, values = matrix.getValuesCSR()
+    return scipy.sparse.csr_array((values, columns, starts), (matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def cell_rows(elements: Elements, numbering: FreeNumbering) -> list[Array]:
+    """For each group, the global rows of its cells' DOFs, with -1 where they are constrained."""
+    rows = np.append(numbering.global_indices(), -1)[numbering.local]
+    return [rows[group.dofs] for group in elements.groups]
+
+
+def cell_pattern(elements: Elements, numbering: FreeNumbering) -> PETSc.Mat:
+    """A zero matrix with exactly the pattern of C^T C, where C is the incidence of cells and DOFs. Collective."""
+    blocks = [*cell_rows(elements, numbering), numbering.start + numbering.fixed[:, None]]
+    columns = np.concatenate([block[block >= 0] for block in blocks])
+    starts = np.cumsum(np.concatenate([[0], *((block >= 0).sum(axis=1) for block in blocks)]))
+    local = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), (len(starts) - 1, numbering.global_size))
+    incidence = from_rows(local, numbering.size, numbering.comm)
+    product = incidence.transposeMatMult(incidence)
+    matrix = product.duplicate()
+    lgmap = PETSc.LGMap().create(numbering.global_indices(), comm=numbering.comm)
+    matrix.setLGMap(lgmap, lgmap)
+    for finished in (incidence, product, lgmap):
+        finished.destroy()
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+    return matrix

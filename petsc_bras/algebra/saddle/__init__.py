@@ -1,0 +1,1 @@
+"""Block systems: Schur complements and Gram factors."""

@@ -1,0 +1,61 @@
+"""The owned cells of a Firedrake mesh, extruded or not, and their DOFs."""
+
+from typing import Any
+
+import numpy as np
+
+from ...native.kernels import Array
+
+
+class Cells:
+    """Numbers the owned cells: column by column and upwards on an extruded mesh, and as Firedrake does otherwise."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh, self._owned = mesh, mesh.cell_set.size
+        self._heights: Array | None = None
+        if mesh.extruded:
+            bounds = mesh.cell_set.layers_array
+            self._heights = np.resize(bounds[:, 1] - bounds[:, 0] - 1, self._owned)
+            self._bottom = np.cumsum(self._heights) - self._heights
+            self._column = np.repeat(np.arange(self._owned), self._heights)
+
+    def nodes(self, space: Any, cells: Array | slice = slice(None)) -> Array:
+        cell_map = space.cell_node_map()
+        if self._heights is None:
+            return cell_map.values[cells]
+        column = self._column[cells]
+        layer = (np.arange(len(self._column))[cells] - self._bottom[column])[:, None]
+        if self._mesh.extruded_periodic:
+            top = 0 if cell_map.offset_quotient is None else np.asarray(cell_map.offset_quotient)
+            height = self._heights[column, None]
+            layer = (layer + top) % height - top % height
+        return cell_map.values[column] + layer * np.asarray(cell_map.offset)
+
+    def dofs(self, space: Any) -> Array:
+        """(cells, n) indices into the space's local vector, in the order of the element matrices."""
+        nodes, width = self.nodes(space), space.block_size
+        if width == 1:
+            return nodes
+        return (nodes[:, :, None] * width + np.arange(width, dtype=nodes.dtype)).reshape(
+            len(nodes), nodes.shape[1] * width
+        )
+
+    def locate(self, cells: Array) -> tuple[Array, Array, int, Array | None]:
+        """Kernels visit whole columns, once each. For ascending `cells`: those columns, where each one's matrices
+        start, their total, and which of them are the ones asked for (None if all, in order)."""
+        if self._heights is None and cells[-1] != cells[len(cells) - 2]:
+            return cells, np.arange(len(cells)), len(cells), None
+        if self._heights is None:
+            columns, wanted = np.unique(cells, return_inverse=True)
+            return columns, np.arange(len(columns)), len(columns), wanted
+        columns, position = np.unique(self._column[cells], return_inverse=True)
+        heights = self._heights[columns]
+        first = np.cumsum(heights) - heights
+        return columns, first, int(heights.sum()), first[position] + cells - self._bottom[columns][position]
+
+    def name(self, cell: int) -> str:
+        coordinates = self._mesh.coordinates
+        points = coordinates.dat._data[self.nodes(coordinates.function_space(), np.array([cell]))[0]].real
+        centre = ", ".join(f"{value:.6g}" for value in np.atleast_1d(points.mean(axis=0)))
+        comm = self._mesh.comm
+        return f"cell {cell}" + (f" on rank {comm.rank}" if comm.size > 1 else "") + f", near ({centre}),"

@@ -1,0 +1,93 @@
+"""Run Firedrake's generated kernels on chosen cells, keeping the element matrices instead of summing them.
+
+Firedrake has no public way to do this, so this file, and only this, builds on the private classes of its assembler.
+"""
+
+from typing import Any
+
+import numpy as np
+from firedrake.assemble import ParloopBuilder, _GlobalKernelBuilder, get_assembler
+from pyop2 import op2
+from pyop2.global_kernel import compile_global_kernel
+from tsfc.kernel_args import OutputKernelArg
+
+from ...native.kernels import Array, kernels
+from ...native.plugin import INDEX, SCALAR
+
+
+class _BlockKernelBuilder(_GlobalKernelBuilder):
+    """Its kernel visits a list of entities, and adds each one's matrix to the row of an array that a map names."""
+
+    _needs_subset = True
+
+    def _as_global_kernel_arg(self, argument: Any) -> Any:
+        if not isinstance(argument, OutputKernelArg):
+            return super()._as_global_kernel_arg(argument)
+        shape = tuple(dofs_per_cell(space) for space in self._indexed_function_spaces)
+        return op2.DatKernelArg(shape, op2.MapKernelArg(1, (1,) if self._mesh.extruded else None))
+
+
+def dofs_per_cell(space: Any) -> int:
+    return space.cell_node_map().arity * space.block_size
+
+
+class Integral:
+    """One kernel on one subdomain, which adds to the block `fields` of the element matrices. Collective to create."""
+
+    def __init__(self, form: Any, kernel: Any, subdomain: Any, subdomains: Any) -> None:
+        builder = ParloopBuilder(form, (), kernel, subdomain, subdomains, diagonal=False)
+        mesh, entities = builder._mesh, builder._iterset
+        self.fields: tuple[int, int] = kernel.indices
+        self._shape = tuple(dofs_per_cell(space) for space in builder._indexed_function_spaces)
+        self._inputs = [builder._as_parloop_arg(argument) for argument in kernel.kinfo.arguments[1:]]
+        wrapper = _BlockKernelBuilder(form, kernel, subdomain, subdomains).build()
+        self._function = compile_global_kernel(wrapper, entities.comm)
+        subset = isinstance(entities, op2.Subset)
+        self._whole = entities.superset if subset else entities
+        self._slots = np.zeros(self._whole.total_size, INDEX)
+        self._member = None
+        if subset:
+            self._member = np.zeros(self._whole.total_size, bool)
+            self._member[entities.indices] = True
+        self._facet_cell = None
+        if kernel.kinfo.integral_type in ("exterior_facet", "exterior_facet_vert"):
+            self._facet_cell = mesh.exterior_facets.facet_cell.ravel()
+        self._addresses: tuple[int, ...] = ()
+
+    def prepare(self) -> int:
+        """Update the coefficients' halos, and return a checksum of all inputs. Collective."""
+        checksums = []
+        for argument in self._inputs:
+            if isinstance(argument.data, op2.Dat):
+                argument.data.global_to_local_begin(op2.READ)
+                argument.data.global_to_local_end(op2.READ)
+            checksums.append(kernels.checksum(argument.data._data))
+        data = [address for argument in self._inputs for address in argument._kernel_args_]
+        maps = {address: None for argument in self._inputs for address in argument.map_kernel_args}
+        self._addresses = (*data, self._slots.ctypes.data, *maps)
+        return hash(tuple(checksums))
+
+    def evaluate(self, columns: Array, first: Array, total: int) -> Array:
+        """`total` matrices, of which those of base cell columns[k] start at first[k]. `columns` ascends strictly."""
+        entities = columns
+        if self._facet_cell is not None:
+            position = np.minimum(np.searchsorted(columns, self._facet_cell), len(columns) - 1)
+            entities = np.flatnonzero(columns[position] == self._facet_cell)
+            first = first[position[entities]]
+        self._slots[entities] = first
+        entities = np.ascontiguousarray(entities if self._member is None else entities[self._member[entities]], INDEX)
+        blocks = np.zeros((total, *self._shape), SCALAR)
+        self._function(
+            0, len(entities), *self._whole._kernel_args_, entities.ctypes.data, blocks.ctypes.data, *self._addresses
+        )
+        return blocks
+
+
+def compile_integrals(form: Any, parameters: dict[str, Any] | None) -> list[Integral]:
+    """The kernels are the very ones that Firedrake assembles the form with. Collective."""
+    assembler = get_assembler(form, form_compiler_parameters=parameters, mat_type="aij")
+    subdomains = assembler.all_integer_subdomain_ids
+    return [
+        Integral(assembler._form, kernel, subdomain, subdomains[kernel.indices][kernel.kinfo.domain_number])
+        for kernel, subdomain in assembler.local_kernels
+    ]

@@ -1,0 +1,77 @@
+"""The signatures of the kernel library's functions."""
+
+import ctypes
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class _Array:
+    """A contiguous array, an address, or None."""
+
+    @staticmethod
+    def from_param(array: np.ndarray | int | None) -> ctypes.c_void_p:
+        if not isinstance(array, np.ndarray):
+            return ctypes.c_void_p(array)
+        if not array.flags.c_contiguous:
+            raise ValueError("the kernels need contiguous arrays")
+        return ctypes.c_void_p(array.ctypes.data)
+
+
+_N, _REAL, _A = ctypes.c_int64, ctypes.c_double, _Array
+_CSR = _A, _A, _A
+
+
+def _declare(function: Any, *arguments: Any, result: type | None = None) -> Any:
+    function.argtypes, function.restype = arguments, result
+    return function
+
+
+def address_of(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+class Library:
+    """Each function is described where it is defined, in the file of src/ that is named above it."""
+
+    def __init__(self, path: Path) -> None:
+        c = ctypes.CDLL(str(path))
+        # apply.c
+        self.lanes = _declare(c.lanes, result=_N)
+        self.apply_blocks = _declare(c.apply_blocks, _A, _N, _N, _A, _A, result=_REAL)
+        self.store_blocks = _declare(c.store_blocks, _A, _N, _N, _N, _N, _A, _A)
+        self.scale_blocks = _declare(c.scale_blocks, _A, _N, _N, _N, _A, _A, _A)
+        # factor.c
+        self.pack = _declare(c.pack, _N, _N, _A, _A, _A, _A, _A, _A)
+        self.eliminate = _declare(c.eliminate, _N, _N, _N, _A, _A, _A, _A)
+        self.invert = _declare(c.invert, _N, _N, _A, _A, _A, _A, _A)
+        self.gram = _declare(c.gram, _N, _N, _A, _A)
+        self.fit = _declare(c.fit, _N, _N, _N, _A, _A, _A, _A, _A)
+        self.accumulate = _declare(c.accumulate, _N, _A, _A, _A)
+        # interior.c
+        self.condense = _declare(c.condense, _N, _N, _N, _A, _A, _A, _A, _A)
+        self.recover = _declare(c.recover, _N, _N, _N, _A, _A, _A, _A, _A, _A)
+        self.expand = _declare(c.expand, _N, _N, _N, _A, _A, _A, _A, _A, _A, _A)
+        # rows.c
+        self.rows_transpose = _declare(c.rows_transpose, _N, _A, _N, _A, _A)
+        self.rows_number = _declare(c.rows_number, _N, _A, _N, _A, _A, _A, _A, _A)
+        self.rows_columns = _declare(c.rows_columns, _N, _N, _A, _A, _A, _A)
+        self.rows_add = _declare(c.rows_add, _N, _N, _A, _A, _A, _A, _A)
+        self.rows_scale = _declare(c.rows_scale, _N, _A, _A, _A, _A)
+        self.apply_rows = _declare(c.apply_rows, _A, _N, _N, _A, _A, result=_REAL)
+        # schwarz.c
+        self.extract = _declare(c.extract, _N, _N, _N, *_CSR, _A, _A, _A, _A)
+        self.local_gram = _declare(c.local_gram, _N, _N, _N, *_CSR, _A, _A, _A, _A, _A)
+        self.crossings = _declare(c.crossings, _N, _A, _A, *_CSR, _A, *_CSR)
+        self.sweep = _declare(c.sweep, _N, _A, _A, _A, *_CSR, _A, _A, _A)
+        self.sweep_adjoint = _declare(c.sweep_adjoint, _N, _A, _A, _A, *_CSR, _A, _A, _A)
+        # vectors.c
+        self.update_residual = _declare(c.update_residual, _N, _REAL, _A, _A, result=_REAL)
+        self.update_direction = _declare(c.update_direction, _N, _REAL, _REAL, _REAL, _A, _A, _A)
+        self.update_merged = _declare(c.update_merged, _N, _REAL, _REAL, _A, _A, _A, _A, _A, _A, result=_REAL)
+        self.axpy = _declare(c.axpy, _N, _REAL, _A, _A)
+        self.dot = _declare(c.dot, _N, _A, _A, result=_REAL)
+        self.weighted_square = _declare(c.weighted_square, _N, _A, _A, result=_REAL)
+        self.take = _declare(c.take, _N, _A, _A, _A)
+        self.checksum = _declare(c.checksum, _N, _A, result=ctypes.c_uint64)
