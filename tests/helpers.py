@@ -1,10 +1,14 @@
 """Dense references, random problems, and ways to run solvers and commands."""
 
+import contextlib
+import importlib
 import itertools
 import os
+import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +16,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import petsc_bras
+from petsc_bras.cli import arguments
+from petsc_bras.native import build
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parent.parent
@@ -245,3 +251,32 @@ def true_residual(matrix, x, b, transposed=False):
     """Relative, and by the matrix's own product."""
     (matrix.multTranspose if transposed else matrix.mult)(x, r := b.duplicate())
     return (r - b).norm() / b.norm()
+
+
+def compiled(source, folder):
+    """A C program, built as a user would."""
+    (compile_c, link), include = build.compiler(), succeed("petsc-bras", "include").strip()
+    succeed(*compile_c, "-Wall", "-Werror", f"-I{include}", source, "-o", folder / "program", *link)
+    return folder / "program"
+
+
+def command(script, *words):
+    """Run a script in this process, which saves starting Firedrake. PETSc options among the words are set for it."""
+    words = [*map(str, words)]
+    for word, value in itertools.pairwise([*words, "--"]):
+        if re.fullmatch(r"-[a-z]\w+", word):
+            PETSc.Options().setValue(word, None if value.startswith("-") else value)
+    importlib.import_module(f"petsc_bras.cli.{script.removesuffix('_solve')}").main(script, words)
+
+
+def parses(script, words):
+    """Whether a script accepts these flags. It is stopped before it does anything."""
+
+    def parse_and_stop(self, words, parse=arguments.Parser.parse):
+        parse(self, words)
+        raise StopIteration
+
+    with mock.patch.object(arguments.Parser, "parse", parse_and_stop), contextlib.suppress(StopIteration):
+        command(script, *words)
+        return False
+    return True

@@ -1,16 +1,14 @@
 """The manual: its snippets run, and its options, variables, flags and links are real."""
 
-import importlib
 import re
 import shlex
 
 import pytest
 
 import petsc_bras
-from petsc_bras.cli import arguments
 from petsc_bras.solvers import ksp_bras, pc_bras, pc_lsamgdd, pc_pyamg, pc_schur
 
-from helpers import ROOT
+from helpers import ROOT, parses
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
@@ -32,23 +30,10 @@ def test_a_pages_snippets_run_in_order(page):
     assert names["petsc_bras"] is petsc_bras
 
 
-class ParsedError(Exception):
-    pass
-
-
-def test_the_commands_have_valid_flags(monkeypatch):
-    def parse_and_stop(self, words, parse=arguments.Parser.parse):
-        parse(self, words)
-        raise ParsedError
-
-    monkeypatch.setattr(arguments.Parser, "parse", parse_and_stop)
+def test_the_commands_have_valid_flags():
     commands = re.findall(r"python scripts/(\w+)\.py(.*)", "".join(snippets(MANUAL, "sh")))
     assert {script for script, _ in commands} == {path.stem for path in (ROOT / "scripts").glob("*.py")}
-    for script, words in commands:
-        with pytest.raises(ParsedError):
-            importlib.import_module(f"petsc_bras.cli.{script.removesuffix('_solve')}").main(
-                script, shlex.split(words, comments=True)
-            )
+    assert all(parses(script, shlex.split(words, comments=True)) for script, words in commands)
 
 
 def test_the_options_are_those_of_the_code():

@@ -4,9 +4,7 @@ import sys
 
 import pytest
 
-from petsc_bras.native import build
-
-from helpers import SOLVERS, run, succeed
+from helpers import SOLVERS, compiled, run, succeed
 
 pytestmark = pytest.mark.arrays
 
@@ -22,18 +20,7 @@ def load():
 
 @pytest.fixture(scope="module", params=["examples/mass.c", "tests/weighted_plex.c"])
 def program(request, tmp_path_factory):
-    (compile_c, link), path = build.compiler(), tmp_path_factory.mktemp("c") / "program"
-    succeed(
-        *compile_c,
-        "-Wall",
-        "-Werror",
-        f"-I{succeed('petsc-bras', 'include').strip()}",
-        request.param,
-        "-o",
-        path,
-        *link,
-    )
-    return path
+    return compiled(request.param, tmp_path_factory.mktemp("c"))
 
 
 @pytest.mark.parametrize("ranks", [1, 3])

@@ -186,7 +186,7 @@ def test_an_exception_in_the_operators_product_reaches_the_caller():
     system = System("shell")
     ksp, context = system.ksp(), system.amat.getPythonContext()
     ksp.setMonitor(lambda ksp, step, norm: step == 2 and setattr(context, "matrix", None))
-    with pytest.raises(PETSc.Error) as caught:
+    with PETSc.Log.Stage("events that never end"), pytest.raises(PETSc.Error) as caught:
         ksp.solve(system.b, system.x)
     assert isinstance(caught.value.__cause__.__cause__, AttributeError)
 

@@ -1,0 +1,65 @@
+"""The promises to users: programs and result files of each release, kept in releases/, still work."""
+
+import json
+import runpy
+import shlex
+import shutil
+
+import pytest
+
+from petsc_bras.experiments import results
+
+from helpers import ROOT, command, compiled, parses, succeed
+
+RELEASES = ROOT / "tests/releases"
+
+
+def each(pattern):
+    return pytest.mark.parametrize("path", sorted(RELEASES.glob(f"*/{pattern}")), ids=lambda path: path.parent.name)
+
+
+@pytest.mark.mpi
+@pytest.mark.arrays
+@each("with_arrays.py")
+def test_programs_on_arrays(path):
+    assert runpy.run_path(str(path))["found"].lambda_min == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.mpi
+@each("with_firedrake.py")
+def test_programs_in_firedrake(path):
+    assert runpy.run_path(str(path))["found"].lambda_min == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.arrays
+@each("with_header.c")
+def test_programs_in_c(path, tmp_path):
+    library = succeed("petsc-bras", "library").strip()
+    assert "ERROR" not in succeed(compiled(path, tmp_path), "-dll_append", library, ranks=2)
+
+
+@each("commands.txt")
+def test_flags(path):
+    lines = [words for line in path.read_text().splitlines() if (words := shlex.split(line, comments=True))]
+    assert len(lines) > 10 and all(parses(script, words) for script, *words in lines)
+
+
+@each("results")
+def test_result_files_open_whole(path):
+    files = sorted(path.rglob("*.json"))
+    assert len(files) > 10 and all(results.read(file) == json.loads(file.read_text()) for file in files)
+
+
+@each("results")
+@pytest.mark.parametrize(
+    ("script", "folder", "flags", "expected"),
+    [
+        ("benchmark", "benchmark", ["--quick"], ["| 2D RT 2 ", "| 2D Lagrange 4 ", "| 2D BDM 2 ", "| 2D Q 1 "]),
+        ("reproduce", "reproduction", ["--quick"], ["4 of 102 cases are finished"]),
+        ("scaling", "scaling", [], ["Cost model", "BRAS Chebyshev"]),
+    ],
+)
+def test_their_reports_are_made_again(path, script, folder, flags, expected, tmp_path, capfd):
+    command(script, *flags, "--report-only", "--results", shutil.copytree(path / folder, tmp_path / folder))
+    output = capfd.readouterr().out
+    assert [text for text in expected if text not in output] == []
