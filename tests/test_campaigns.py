@@ -3,11 +3,13 @@
 import csv
 import dataclasses
 import os
+import shutil
 import subprocess
 import sys
 import time
 
 import pytest
+from petsc4py import PETSc
 
 from petsc_bras.experiments import blocks, campaign, paper, repeats, results, tables
 from petsc_bras.experiments.benchmark import mass as benchmark_mass
@@ -19,7 +21,14 @@ from petsc_bras.experiments.timing import Bench
 from petsc_bras.problems import mass, meshes
 
 import msh
-from helpers import COMM, ROOT, refuse, succeed
+from helpers import COMM, ROOT, command
+
+
+@pytest.fixture(autouse=True)
+def short_repeats(monkeypatch):
+    monkeypatch.setattr(repeats, "SHORT_SECONDS", 0)
+    with PETSc.Log.Stage("campaigns"):  # in which no error of another test has left an event open
+        yield
 
 
 def rows_of(path):
@@ -36,14 +45,14 @@ def test_the_schur_table(row, monkeypatch):
 
 
 def test_a_killed_reproduction_resumes_with_nothing_lost(tmp_path):
-    command = sys.executable, "scripts/reproduce.py", "--only", "stretch", "--part", "1/4", "--results", str(tmp_path)
-    with subprocess.Popen(command, cwd=ROOT, env=os.environ) as process:
+    words = "--only", "mixed-poisson", "--quick", "--part", "1/4", "--results", str(tmp_path)
+    with subprocess.Popen([sys.executable, "scripts/reproduce.py", *words], cwd=ROOT, env=os.environ) as process:
         while process.poll() is None and not any(tmp_path.glob("*.json")):
             time.sleep(0.01)
         process.kill()
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.json")}
-    succeed(*command)
-    assert 0 < len(kept) < len(list(tmp_path.glob("*.json"))) == 4
+    command("reproduce", *words)
+    assert 0 < len(kept) < len(list(tmp_path.glob("*.json"))) == 2
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
@@ -75,22 +84,20 @@ def test_the_papers_mixed_poisson_takes_the_better_threshold(monkeypatch):
     assert iterations(0.25, 0.15) == iterations(0.15) < iterations(0.25)
 
 
-def test_the_benchmark_on_a_mesh_file(tmp_path):
+def test_the_benchmark_on_a_mesh_file(tmp_path, capfd):
     (mesh := tmp_path / "a | b.msh").write_bytes(msh.contents(*msh.SQUARE))
-    command = (
-        sys.executable,
-        "scripts/benchmark.py",
-        "--suite",
-        "mesh",
-        "--mesh",
-        mesh,
-        "--results",
-        tmp_path,
-        "--ranks",
-        1,
-    )
-    refuse("holds no results", *command, "--report-only")
-    assert succeed(*command).count("\n| a \\| b.msh RT 2 ") == 2
+    words = "--suite", "mesh", "--mesh", mesh, "--results", tmp_path, "--ranks", 1
+    with pytest.raises(ValueError, match="holds no results"):
+        command("benchmark", *words, "--report-only")
+    command("benchmark", *words)
+    assert capfd.readouterr().out.count("\n| a \\| b.msh RT 2 ") == 2
+
+
+def test_the_manuals_figures_come_from_the_published_results(tmp_path):
+    published = ROOT / "docs/results"
+    shutil.copytree(published, tmp_path, ignore=shutil.ignore_patterns("*.png"), dirs_exist_ok=True)
+    command("benchmark", "--report-only", "--plot", "--results", tmp_path)
+    assert {path.name for path in tmp_path.glob("*.png")} == {path.name for path in published.glob("*.png")} != set()
 
 
 def test_the_benchmarks_speed_up_is_over_the_fastest_peer_that_converged():
@@ -109,7 +116,7 @@ def test_whole_calls_are_timed_five_times_in_turn_at_equal_residuals():
     assert len(record["runs"]) == (4 if COMM.size == 1 else 3)
     for run in record["runs"]:
         counts = {kind: len(times) for kind, times in run["samples"].items()}
-        assert counts == {"first": 1 if run["solver"] == "Cholesky" else 5, "repeated": 5, "iteration": 5}
+        assert counts == {"first": 1 if run["solver"] in mass.FACTORS else 5, "repeated": 5, "iteration": 5}
         assert run["converged"] and run["true_residual"] <= 1e-10
     order = []
     repeats.interleaved({label: lambda label=label: order.append(label) for label in "ab"})
@@ -141,14 +148,15 @@ def test_each_solver_is_charged_for_the_matrix_that_it_uses():
         assert run.assembly_seconds == bench.matrix(mat_type)[1] <= run.setup_seconds
 
 
-def test_counts_from_the_log_and_the_model(tmp_path):
-    command = (
-        "petsc-bras",
+def test_counts_from_the_log_and_the_model(tmp_path, capfd):
+    command(
         "scaling",
         "--study",
         "communication",
         "--dim",
         2,
+        "--degree",
+        1,
         "--dofs",
         3000,
         "--ranks",
@@ -157,7 +165,7 @@ def test_counts_from_the_log_and_the_model(tmp_path):
         "--results",
         tmp_path,
     )
-    output = succeed(*command)
+    output = capfd.readouterr().out
     assert "Cost model (not a measurement)" in output and "WARNING" not in output
     serial, parallel = sorted(map(results.read, tmp_path.glob("*.json")), key=campaign.ranks_of)
     runs = campaign.runs_of(parallel)

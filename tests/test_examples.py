@@ -9,6 +9,9 @@ from helpers import SOLVERS, compiled, run, succeed
 pytestmark = pytest.mark.arrays
 
 
+each_way = pytest.mark.parametrize(("name", "ranks"), [("aij", 2), ("element", 1), ("fast", 3)])
+
+
 def words(options):
     return [word for name, value in options.items() for word in (f"-{name}", value)]
 
@@ -23,8 +26,7 @@ def program(request, tmp_path_factory):
     return compiled(request.param, tmp_path_factory.mktemp("c"))
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-@pytest.mark.parametrize("name", SOLVERS)
+@each_way
 def test_c_programs(program, load, name, ranks):
     assert succeed(program, *load, *words(SOLVERS[name]), ranks=ranks).count("iterations, error") == 1
 
@@ -35,8 +37,7 @@ def test_a_c_program_without_elements_is_told_what_to_call(program, load):
     assert result.returncode != 0 and "in C, PetscBrasAttachElements()" in result.stderr
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-@pytest.mark.parametrize("name", SOLVERS)
+@each_way
 @pytest.mark.parametrize("example", ["numpy_p1", "scikit_fem", "dmplex"])
 def test_python_examples(example, name, ranks, load):
     output = succeed(

@@ -42,7 +42,7 @@ def installed(tmp_path_factory):
     ("command", "last_row"), [("mass", "BRAS fast"), ("mixed-poisson", "triangular"), ("biharmonic", "bras")]
 )
 def test_the_installed_commands_run(installed, command, last_row):
-    assert installed(command, "--dofs", "600", ranks=2).splitlines()[-1].startswith(f"| {last_row} ")
+    assert installed(command, "--dofs", "600", "--degree", "1", ranks=2).splitlines()[-1].startswith(f"| {last_row} ")
 
 
 def test_the_installed_package_is_whole_and_healthy(installed):

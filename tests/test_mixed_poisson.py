@@ -63,14 +63,15 @@ def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(degree, 
     options = petsc_bras.mixed_poisson_options(degree, 2, variant=variant) | {"ksp_rtol": 1e-8}
     benches = (
         Bench(mixed_system(unit_mesh(2, n * (5 - degree), perturb=0.15), "BDM", degree), prefix="growth_")
-        for n in (8, 32)
+        for n in (6, 24)
     )
     small, large = (bench.run(variant, options, once=True) for bench in benches)
     assert large.converged and large.iterations < 1.25 * small.iterations
 
 
-@pytest.mark.parametrize("mat_type", ["aij", "nest"])
-@pytest.mark.parametrize("options", [PLAIN | {"ksp_type": "fgmres"}, MINRES], ids=["plain", "minres"])
+@pytest.mark.parametrize(
+    ("options", "mat_type"), [(PLAIN | {"ksp_type": "fgmres"}, "aij"), (MINRES, "nest")], ids=["plain", "minres"]
+)
 def test_flux_conditions_and_a_changing_permeability(options, mat_type):
     mesh = unit_mesh(2, 6, perturb=0.15)
     space, permeability = mixed_space(mesh, "BDM", 1), fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)

@@ -4,14 +4,15 @@ import json
 import sys
 
 import pytest
+from petsc4py import PETSc
 
+from petsc_bras.errors import BrasError, underlying
 from petsc_bras.experiments import results
 
 import msh
-from helpers import refuse, succeed
+from helpers import COMM, command, refuse, succeed
 
 SCRIPT = sys.executable, "scripts/mass_solve.py"
-SMALL = *SCRIPT, "--dofs", "600"
 
 
 def test_the_comparison_prints_once_and_writes_its_file(tmp_path):
@@ -25,37 +26,42 @@ def test_the_comparison_prints_once_and_writes_its_file(tmp_path):
     assert record["environment"]["ranks"] == 2 and record["format_version"] == 1
 
 
-def test_petsc_options_choose_one_solver():
-    output = succeed(
-        *SMALL, "-ksp_type", "bras", "-ksp_bras_method", "chebyshev", "-mat_type", "matfree", "-ksp_view", "-log_view"
-    )
+def test_petsc_options_choose_one_solver_and_help_lists_ours():
+    chosen = "-ksp_type", "bras", "-ksp_bras_method", "chebyshev", "-mat_type", "matfree"
+    output = succeed(*SCRIPT, "--dofs", 600, *chosen, "-ksp_view", "-log_view")
     assert output.count("method: chebyshev") == 1 and "| Jacobi" not in output and "BRASMassMult" in output
-
-
-def test_help_lists_our_options_and_flags():
-    output = succeed(*SMALL, "-help")
+    output = succeed(*SCRIPT, "--dofs", 600, "-help")
     assert all(f"-{name}" in output for name in ("pc_bras_weights", "pc_bras_storage", "ksp_bras_method"))
     assert "python_type" not in output
     assert succeed(*SCRIPT, "--help", ranks=2).count("usage:") == 1
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
-    ("words", "message", "ranks"),
+    ("words", "message"),
     [
-        (["--famly", "RT"], "unrecognized arguments: --famly", 2),
-        (["--family", "Nedelec"], "is not one of Lagrange", 1),
-        (["--degree", "0"], "is not positive", 1),
-        (["--family", "Q", "--dim", "3"], "needs --dim 2", 1),
-        (["-pc_bras_wieghts", "block"], "-pc_bras_wieghts", 2),
-        (["-pc_type", "brass"], "brass", 2),
-        (["-pc_bras_weights", "heavy"], "must be one of multiplicity", 1),
-        (["-ksp_max_it", "2"], "No convergence", 2),
-        (["--output", "no/such/folder/x.json"], "Cannot write", 2),
+        (["--famly", "RT"], "unrecognized arguments: --famly"),
+        (["--family", "Nedelec"], "is not one of Lagrange"),
+        (["--degree", "0"], "is not positive"),
+        (["--family", "Q", "--dim", "3"], "needs --dim 2"),
+        (["-pc_bras_wieghts", "block", "-pc_type", "bras"], "-pc_bras_wieghts"),
+        (["-pc_bras_weights", "heavy"], "must be one of auto, multiplicity"),
+        (["-ksp_max_it", "2"], "No convergence"),
+        (["--output", "no/such/folder/x.json"], "Cannot write"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )
-def test_one_clear_message(words, message, ranks):
-    refuse(message, *SMALL, *words, ranks=ranks)
+def test_bad_input_is_named_on_every_rank(words, message):
+    with pytest.raises((BrasError, PETSc.Error)) as caught:
+        command("mass", "--dofs", 600, *words)
+    assert message in str(underlying(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "message"), [("-pc_type", "brass", "brass"), ("-pc_bras_weights", "x", "must be")]
+)
+def test_an_error_of_petscs_or_of_ours_inside_it_is_one_message(option, value, message):
+    refuse(message, *SCRIPT, "--dofs", 600, option, value, ranks=2)
 
 
 def test_an_unreadable_mesh_fails_on_every_rank():
@@ -80,10 +86,21 @@ def test_either_order_of_imports_keeps_the_command_line(modules):
     assert succeed(sys.executable, "-W", "error::UserWarning", "-c", program, "-pc_type", "bras").split()[0] == "bras"
 
 
-def test_the_spectrum_of_a_users_mesh(tmp_path):
-    (mesh := tmp_path / "carré 1.msh").write_bytes(msh.contents(*msh.SQUARE))
-    succeed(*SCRIPT, "--degree", 1, "--mesh", mesh, "--spectrum", "--output", tmp_path / "x.json", ranks=2)
-    record = results.read(tmp_path / "x.json")
+@pytest.mark.mpi
+def test_the_spectrum_of_a_users_mesh(shared_folder):
+    if COMM.rank == 0:
+        (shared_folder / "carré 1.msh").write_bytes(msh.contents(*msh.SQUARE))
+    command(
+        "mass",
+        "--degree",
+        1,
+        "--mesh",
+        shared_folder / "carré 1.msh",
+        "--spectrum",
+        "--output",
+        shared_folder / "x.json",
+    )
+    record = results.read(shared_folder / "x.json")
     jacobi, _, assembled, fast = (run["extra"] for run in record["runs"])
     # Wathen's bounds for P1 triangles are attained on this mesh, and the cells' areas run from 0.8 to 1.2.
     assert (jacobi["lambda_min"], jacobi["lambda_max"], record["metric_contrast"]) == pytest.approx((0.5, 2, 1.5))
@@ -95,7 +112,7 @@ def test_the_spectrum_of_a_users_mesh(tmp_path):
     [
         (
             "mixed_poisson",
-            ["--family", "rt", "--degree", 1, "--permeability", 100, "--amg", "PyAMG"],
+            ["--family", "bdm", "--degree", 1, "--permeability", 100, "--amg", "PyAMG"],
             ["diag", "hybrid", "bras", "triangular"],
         ),
         ("mixed_poisson", ["--degree", 1, "--variant", "selfp", "hybridization"], ["selfp", "hybridization"]),
@@ -103,7 +120,7 @@ def test_the_spectrum_of_a_users_mesh(tmp_path):
     ],
 )
 def test_the_block_scripts(script, words, solvers, tmp_path):
-    succeed(sys.executable, f"scripts/{script}.py", "--dofs", 600, *words, "--output", tmp_path / "x.json")
+    command(script, "--dofs", 600, *words, "--output", tmp_path / "x.json")
     runs = results.read(tmp_path / "x.json")["runs"]
     assert [run["solver"] for run in runs] == solvers and all(run["true_residual"] <= 1e-8 for run in runs)
 

@@ -4,6 +4,7 @@ Each case is kept in the results folder as it finishes, so the same command carr
 Started plainly, this runs each rank count in turn through mpiexec; started under MPI, it uses the ranks that it has.
 """
 
+import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from mpi4py import MPI
 
 from ..errors import together
 from ..experiments import campaign
-from ..experiments.benchmark import report, suites
+from ..experiments.benchmark import plot, report, suites
 from . import arguments, launching
 
 
@@ -23,11 +24,14 @@ def main(program: str, words: Sequence[str]) -> None:
     parser.add_argument(
         "--mesh", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="Gmsh files to include"
     )
+    parser.add_argument("--plot", action="store_true", help="draw the figures into the results folder")
     launching.add_rank_flags(parser, "1 2")
     launching.add_folder_flags(parser, Path("results/benchmark"))
     flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
     if flags.suite and "mesh" in flags.suite and not flags.mesh:
         parser.error("the mesh suite needs --mesh FILE")
+    if flags.plot:
+        importlib.import_module("matplotlib")  # if it is missing, say so before the work
     chosen = flags.suite or (suites.SUITES if flags.report_only else suites.PUBLISHED)
     cases = suites.cases([*dict.fromkeys([*chosen, "mesh"])], flags.mesh, quick=flags.quick)
     ranks = launching.measure("benchmark", words, flags, (1, 2), lambda: campaign.run(cases, flags.results))
@@ -35,4 +39,6 @@ def main(program: str, words: Sequence[str]) -> None:
         if comm.rank == 0 and not flags.measure_only:
             records = campaign.load(cases, flags.results, ranks)
             print(report.report(records), end="")
+            if flags.plot:
+                plot.draw(records, flags.results)
             campaign.check_converged(records)

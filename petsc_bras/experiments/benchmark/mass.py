@@ -95,7 +95,7 @@ def loop_case(family: str, degree: int, dim: int, dofs: int, solvers: Sequence[s
     labels = [label for label in ("BRAS fast", *solvers) if label != "Cholesky" or COMM.size == 1]
     options = {label: (mass.SOLVERS | mass.FACTORS)[label] | mass.TOLERANCES for label in labels}
     domain = _unit_mesh(dim, mass.resolution(family, degree, dim, dofs))
-    return compare_calls(lambda on: mass.projection(on, family, degree), domain, options, built_once=("Cholesky",))
+    return compare_calls(lambda on: mass.projection(on, family, degree), domain, options, built_once=mass.FACTORS)
 
 
 def many_vectors_case(family: str, degree: int, dim: int, dofs: int, vectors: int) -> Record:

@@ -63,7 +63,6 @@ def _calls(record: Record, first: Record) -> Record:
         "repeated, over ICC": speed_up(record, ["ICC"], kind="repeated"),
         "repeated, over a factor": speed_up(record, [*FACTORS], kind="repeated"),
         "first, over ICC": speed_up(record, ["ICC"], kind="first"),
-        "first, over MUMPS": speed_up(record, ["MUMPS"], kind="first"),
     }
     if record is not first:
         return {f"{name}, {ranks_of(record)} ranks": ratio for name, ratio in ratios.items()}

@@ -22,7 +22,7 @@ SUITES = (
     "biharmonic",
 )
 #: The published spaces. In 2D, N1curl and N2curl are RT and BDM turned by a right angle.
-_PUBLISHED_FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT", "BDM")}
+_PUBLISHED_FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT")}
 #: DOFs by dimension at which Cholesky factors are still a choice.
 _LOOP_DOFS = {2: 200_000, 3: 50_000}
 #: Those of the paper's tables. Neighbours often have the same mesh.
