@@ -7,11 +7,14 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .errors import BrasError
 from .native.kernels import Array
 from .native.plugin import SCALAR
 
 #: Element matrices are made and used this many bytes at a time, so that they stay in cache.
 CHUNK_BYTES = 1 << 20
+#: The kernels number a rank's cells and DOFs in 32 bits.
+LOCAL_LIMIT = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +50,20 @@ class Elements:
     origin: str
     #: The objects that the record was made from, by which a front end recognises that it is still valid.
     inputs: tuple[object, ...] = field(default=(), repr=False)
+    #: -1 if `matrices` gives the negatives of the operator's.
+    sign: int = 1
 
     def __post_init__(self) -> None:
+        largest = max(self.size, len(self.lgmap), *(len(group.dofs) for group in self.groups))
+        check_local_size(self.comm.allreduce(largest, op=MPI.MAX))
         # The given communicator may go before we do. PETSc's copy of it lasts as long as any object on that copy.
         anchor = PETSc.Vec().create(self.comm)
         vars(self).update(_anchor=anchor, comm=anchor.comm.tompi4py())
+
+
+def check_local_size(count: int) -> None:
+    if count >= LOCAL_LIMIT:
+        raise BrasError(f"A rank has {count} cells or DOFs, and the limit is {LOCAL_LIMIT - 1}. Use more ranks.")
 
 
 def spans(total: int, step: int) -> Iterator[slice]:
@@ -65,3 +77,10 @@ def cell_chunks(elements: Elements) -> Iterator[tuple[int, Array]]:
         cells, n = group.dofs.shape
         for span in spans(cells, CHUNK_BYTES // (n * n * SCALAR.itemsize)):
             yield number, np.arange(span.start, span.stop)
+
+
+def sample_cells(elements: Elements, count: int) -> Iterator[tuple[int, Array]]:
+    """Up to `count` cells of each group, spread over it, as (group, cell numbers)."""
+    for number, group in enumerate(elements.groups):
+        if cells := len(group.dofs):
+            yield number, np.unique(np.arange(1, 2 * count, 2, dtype=np.int64) * cells // (2 * count))

@@ -23,6 +23,19 @@ def mass(space, weight=1, measure=dx):
     return inner(weight * TrialFunction(space), TestFunction(space)) * measure
 
 
+def submesh(kind):
+    """A square, a mesh of some of its "cells" or of a part of its "boundary", and the measure of both on that."""
+    mesh = unit_mesh(2, 6)
+    if kind == "boundary":
+        part = fd.Submesh(mesh, 1, 1)
+        return mesh, part, fd.Measure("dx", part, intersect_measures=(fd.Measure("ds", mesh),))
+    mark = fd.Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.3, 1, 0)
+    )
+    part = fd.Submesh(mesh := fd.RelabeledMesh(mesh, [mark], [7]), 2, 7)
+    return mesh, part, fd.Measure("dx", part, intersect_measures=(fd.Measure("dx", mesh),))
+
+
 def zero_on(space, where):
     return DirichletBC(space, 0, where)
 

@@ -6,6 +6,7 @@ import itertools
 import os
 import re
 import subprocess
+import tracemalloc
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
@@ -280,3 +281,19 @@ def parses(script, words):
         command(script, *words)
         return False
     return True
+
+
+def assert_same(found, expected, tolerance=1e-8):
+    """Of two Firedrake functions."""
+    with found.dat.vec_ro as a, expected.dat.vec_ro as b:
+        assert (a - b).norm() <= tolerance * b.norm()
+
+
+def traced_peak(action):
+    """The most bytes that Python and NumPy held during it."""
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

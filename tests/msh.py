@@ -2,7 +2,7 @@
 
 import numpy as np
 
-TRIANGLE, QUADRILATERAL, TETRAHEDRON, QUADRATIC_TRIANGLE = 2, 3, 4, 9
+TRIANGLE, QUADRILATERAL, TETRAHEDRON, QUADRATIC_TRIANGLE, POINT = 2, 3, 4, 9, 15
 #: A square of side 2 as four triangles, and a cube's corner, of volume 4/3, cut in two.
 SQUARE = (
     [[0, 0, 0], [2, 0, 0], [2, 2, 0], [0, 2, 0], [0.9, 1.2, 0]],
@@ -34,14 +34,15 @@ def contents(points, cells, version="4.1", binary=False):
             rows += [line(("i", [kind, len(block), 2]))] * binary
             rows += [line(("i", [next(tags), *([] if binary else [kind, 2]), 1, 1, *cell])) for cell in block]
         return text + section("Nodes", b"%d\n" % count, *nodes) + section("Elements", b"%d\n" % total, *rows)
+    corner = line(("i", [1]), ("d", [0, 0, 0]), ("u", [0]))
     entity = line(("i", [1]), ("d", [0, 0, 0, 2, 2, 2]), ("u", [1]), ("i", [1]), ("u", [0]))
-    text += section("Entities", line(("u", [0, 0, int(dim == 2), int(dim == 3)])), entity)
+    text += section("Entities", line(("u", [1, 0, int(dim == 2), int(dim == 3)])), corner, entity)
     nodes = [*(line(("u", [k + 1])) for k in range(count)), *(line(("d", point)) for point in points)]
     text += section("Nodes", line(("u", [1, count, 1, count])), line(("i", [dim, 1, 0]), ("u", [count])), *nodes)
     rows = []
     for kind, block in cells.items():
         rows += [
-            line(("i", [dim, 1, kind]), ("u", [len(block)])),
+            line(("i", [0 if kind == POINT else dim, 1, kind]), ("u", [len(block)])),
             *(line(("u", [next(tags), *cell])) for cell in block),
         ]
     return text + section("Elements", line(("u", [len(cells), total, 1, total])), *rows)

@@ -24,10 +24,12 @@ SCHUR = {
 class Saddle:
     """[[M, A01], [A10, A11]] as a nest, or as one AIJ matrix whose elements hang on the IS of split 0."""
 
-    def __init__(self, kind="zero", nest=True):
+    def __init__(self, kind="zero", nest=True, sign=1):
         rng, self.problem = np.random.default_rng(0), Problem.chain(0, cells=12, constrained=(4,))
+        self.problem.matrices *= sign
         self.mass, self.inverse = self.problem.reference()
         self.a10 = random(rng, SECOND, len(self.mass)) * (rng.random((SECOND, len(self.mass))) < 0.3)
+        self.a10[:, 4] *= sign > 0  # the constrained row keeps its +1
         self.a01 = adjoint(self.a10).copy()
         self.a11 = -random_spd(rng, 1, SECOND)[0] * (kind != "zero")
         if kind == "nonsymmetric":

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
+from petsc4py import PETSc
 
 import petsc_bras
 
@@ -18,6 +20,8 @@ from helpers import (
     random,
     random_spd,
     solve,
+    vector_of,
+    whole,
 )
 
 pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
@@ -99,3 +103,25 @@ def test_a_fault_on_the_last_rank_is_raised_on_all(change, message):
     )
     with pytest.raises(petsc_bras.BrasError, match=message):
         petsc_bras.inverse_matrix(petsc_bras.elements_from_arrays(**given))
+
+
+@pytest.mark.skipif(np.dtype(SCALAR).kind == "c", reason="bounds are real")
+@pytest.mark.parametrize("name", SOLVERS)
+def test_the_reduced_systems_of_a_solver_with_bounds(name):
+    problem = Problem.chain(0)
+    problem.matrices[:] = problem.matrices.real
+    mass, target = problem.reference()[0].real, np.random.default_rng(0).standard_normal(problem.size)
+    operator = problem.operator()
+    snes, load = PETSc.SNES().create(), vector_of(operator, mass @ target)
+    snes.setType("vinewtonrsls")
+    snes.setFunction(lambda snes, x, f: operator.multAdd(x, -load, f), load.duplicate())
+    snes.setJacobian(lambda *unused: None, operator)
+    snes.setVariableBounds(vector_of(operator, np.zeros(92)), vector_of(operator, np.full(92, 9.0)))
+    snes.setOptionsPrefix(make_ksp(operator, SOLVERS[name]).getOptionsPrefix())
+    snes.setFromOptions()
+    with pytest.raises(PETSc.Error, match=r"under vinewtonrsls, call snes.setDM\(snes.getDM\(\)\)"):
+        snes.solve(None, vector_of(operator, np.zeros(92)))
+    snes.setDM(snes.getDM())
+    snes.solve(None, x := vector_of(operator, np.ones(92)))
+    root = np.linalg.cholesky(mass).T
+    assert close(whole(x), scipy.optimize.nnls(root, root @ target)[0], 1e-7)

@@ -9,7 +9,7 @@ from petsc_bras.experiments.timing import Bench
 from petsc_bras.problems import biharmonic
 from petsc_bras.problems.meshes import unit_mesh
 
-from helpers import COMM
+from helpers import COMM, assert_same
 
 pytestmark = pytest.mark.mpi
 
@@ -73,3 +73,18 @@ def test_one_option_is_enough_under_bras_schur_and_the_factor_is_checked():
     scale.assign(2)
     with pytest.raises(PETSc.Error, match=r"A10 must be A01\^T"):
         fd.solve(form == load, found.zero(), bcs=bcs, solver_parameters=options)
+
+
+def test_lsamgdd_takes_a_zero_block_with_dirichlet_rows():
+    space = biharmonic.field_space(mesh := unit_mesh(2, 10, quadrilateral=True), 1) * biharmonic.field_space(mesh, 1)
+    (zeta, chi), (gamma, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    bcs, load = fd.DirichletBC(space.sub(1), 0, "on_boundary"), eta * fd.dx
+    options = {name: value for name, value in biharmonic.solver("bras").items() if "_schur_ksp_" not in name}
+    options |= {"fieldsplit_1_schur_pc_type": "lsamgdd", "mat_type": "aij"}
+    sign = fd.Constant(1.0)
+    form = (sign * gamma * zeta + fd.dot(fd.grad(chi), fd.grad(gamma)) + fd.dot(fd.grad(zeta), fd.grad(eta))) * fd.dx
+    for value in (1, -1):
+        sign.assign(value)
+        fd.solve(form == load, expected := fd.Function(space), bcs=bcs)
+        fd.solve(form == load, found := fd.Function(space), bcs=bcs, solver_parameters=options)
+        assert_same(found, expected, 1e-7)

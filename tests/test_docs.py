@@ -1,11 +1,13 @@
 """The manual: its snippets run, and its options, variables, flags and links are real."""
 
+import ast
 import re
 import shlex
 
 import pytest
 
 import petsc_bras
+from petsc_bras.frontends import finding
 from petsc_bras.solvers import ksp_bras, pc_bras, pc_lsamgdd, pc_pyamg, pc_schur
 
 from helpers import ROOT, parses
@@ -66,3 +68,15 @@ def test_every_export_and_variable_is_documented():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_error_and_warning_is_listed():
+    listed = re.findall(r'"([^"|]+)"', (ROOT / "docs/errors.md").read_text())
+    messages = [finding.MISSING]
+    for path in (ROOT / "petsc_bras").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("BrasError", "ImportError", "warn"):
+                texts = [part.value for part in ast.walk(node.args[-1]) if isinstance(part, ast.Constant)]
+                messages.append("\0".join(text for text in texts if isinstance(text, str)))
+    worded = [message for message in messages if len(message) > 30]  # the others pass on words from elsewhere
+    assert len(worded) > 70 and [text for text in worded if not any(part in text for part in listed)] == []

@@ -71,3 +71,25 @@ def test_a_damaged_file_is_refused_on_every_rank(read, version, binary):
     ):
         with pytest.raises(BrasError, match=message):
             read(damaged)
+
+
+@VERSIONS
+@pytest.mark.parametrize("shape", ["triangles", "quadrilaterals"])
+def test_a_surface_keeps_its_third_coordinate_and_its_normals(read, version, shape):
+    points = [[x, y, z] for z in (0, 2) for y in (0, 2) for x in (0, 2)]
+    faces = [[1, 3, 4, 2], [5, 6, 8, 7], [1, 2, 6, 5], [3, 7, 8, 4], [1, 5, 7, 3], [2, 4, 8, 6]]  # seen from outside
+    halves = [half for a, b, c, d in faces for half in ([a, b, c], [c, d, a])]
+    mesh = read(
+        msh.contents(points, {msh.TRIANGLE: halves} if shape == "triangles" else {msh.QUADRILATERAL: faces}, version)
+    )
+    outward = fd.assemble(fd.dot(fd.SpatialCoordinate(mesh) - fd.Constant((1, 1, 1)), fd.CellNormal(mesh)) * fd.dx)
+    assert mesh.geometric_dimension == 3 and outward == pytest.approx(24)
+
+
+@VERSIONS
+@pytest.mark.parametrize("listed", [False, True], ids=["only a node", "a point element"])
+@pytest.mark.parametrize(("shape", "dim", "volume"), [(msh.SQUARE, 2, 4), (msh.CORNER, 3, 4 / 3)], ids=["2D", "3D"])
+def test_a_vertex_that_no_cell_uses_is_left_out(read, version, listed, shape, dim, volume):
+    mesh = read(msh.contents([*shape[0], [5, 5, 5]], ({msh.POINT: [[6]]} if listed else {}) | shape[1], version))
+    assert mesh.geometric_dimension == dim and fd.assemble(1 * fd.dx(mesh)) == pytest.approx(volume)
+    assert fd.FunctionSpace(mesh, "Lagrange", 1).dim() == 5

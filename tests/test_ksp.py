@@ -154,3 +154,12 @@ def test_the_worst_cell_decides_how_x_is_rounded(gap, form):
     assert close(inverse, dense(plain_inverse(problem.elements())), 1e-5)
     if COMM.rank == COMM.size - 1:
         assert [part.name for part in ksp.pc.getPythonContext().inverse(ksp.pc).storage.inverse.inside] == [form]
+
+
+def test_a_tightened_tolerance_follows_the_excess_of_x():
+    problem = Problem.chain(0, interior=0)
+    problem.matrices[:] = np.eye(4) - 0.2499 * np.where(np.arange(30) % 2, 1, 0.1)[:, None, None]
+    (mass, inverse), (_, rhs, exact) = problem.reference(), system(problem)
+    excess = (np.vdot(rhs, inverse @ rhs) / np.vdot(rhs, exact)).real
+    x = solve(make_ksp(problem.operator(), FAST, ksp_rtol=0.1, ksp_bras_tighten=True), rhs)
+    assert excess > 30 and np.linalg.norm(mass @ x - rhs) <= 0.1 / excess * np.linalg.norm(rhs)

@@ -37,8 +37,8 @@ def gram(factor):
 def least_squares(nx, ny, idle=False):
     """A = G^H G for second differences on a grid with random row scales and column phases, plus a small mass."""
     rng = np.random.default_rng(0)
-    dx, dy = (scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n)) for n in (nx, ny))
-    parts = scipy.sparse.kron(dx, np.eye(ny)), scipy.sparse.kron(np.eye(nx), dy), 0.02 * scipy.sparse.eye_array(nx * ny)
+    dx, dy = (scipy.sparse.diags([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n)) for n in (nx, ny))
+    parts = scipy.sparse.kron(dx, np.eye(ny)), scipy.sparse.kron(np.eye(nx), dy), 0.02 * scipy.sparse.identity(nx * ny)
     g, phases = scipy.sparse.vstack(parts).toarray(), random(rng, nx * ny)
     g = rng.uniform(0.5, 2, (len(g), 1)) * g * phases / np.abs(phases)
     rows = len(range(nx * ny)[Problem(None, None, idle=idle).share(nx * ny)])

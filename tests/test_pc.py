@@ -47,7 +47,12 @@ def test_view_before_and_after_set_up(shared_folder):
     assert "not set up yet" in view_of(ksp.pc, shared_folder)
     ksp.setUp()
     text = view_of(ksp, shared_folder)
-    for expected in ("type: bras", "weights: diagonal", "storage: element (auto)", "30 cells, 92 DOFs, 1 constrained"):
+    for expected in (
+        "type: bras",
+        "weights: diagonal (auto)",
+        "storage: element (auto)",
+        "30 cells, 92 DOFs, 1 constrained",
+    ):
         assert text.count(expected) == 1
     ksp.pc.view(PETSc.Viewer().createBinary(str(shared_folder / "view.bin"), "w"))
 

@@ -4,15 +4,14 @@ import firedrake as fd
 import irksome  # at once: it must come before UFL has processed any form
 import numpy as np
 import pytest
-from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, dx, inner
-from petsc4py import PETSc
+from firedrake import Function, FunctionSpace, TestFunction, dx, inner
 
 import petsc_bras
 from petsc_bras.problems.meshes import rotated_stretch, unit_mesh
 from petsc_bras.solvers.presets import prefixed
 
 from cases import CASES, mass, square, zero_on
-from helpers import COMM, SOLVERS, applied, close, dense, events, make_ksp, spectrum
+from helpers import COMM, SOLVERS, applied, assert_same, close, dense, events, make_ksp, spectrum
 
 pytestmark = pytest.mark.mpi
 TestFunction.__test__ = False
@@ -27,11 +26,6 @@ def random_field(space, bcs=()):
     for bc in bcs:
         bc.apply(field)
     return field
-
-
-def assert_same(found, expected, tolerance=1e-8):
-    with found.dat.vec_ro as a, expected.dat.vec_ro as b:
-        assert (a - b).norm() <= tolerance * b.norm()
 
 
 def check(form, bcs, options, tolerance=1e-8, **more):
@@ -176,27 +170,6 @@ def test_a_jump_of_a_million_and_then_a_moving_mesh(mat_type, options):
         solver.solve()
         assert_same(found, exact, 1e-4)
         assert solver.snes.ksp.its <= 17
-
-
-@each_solver
-def test_refusals_name_the_cause_and_the_remedy(options):
-    mesh = square()
-    space = FunctionSpace(mesh, "CG", 2)
-    u, v, with_real = TrialFunction(space), TestFunction(space), space * FunctionSpace(mesh, "R", 0)
-    refused = {
-        "interior-facet terms.*Jp": mass(space) + u("+") * v("+") * fd.dS,
-        "Real block.*fieldsplit": mass(with_real),
-        "not symmetric.*Jp": mass(space) + 0.01 * u.dx(0) * v * dx,
-    }
-    for message, form in refused.items():
-        with pytest.raises(PETSc.Error, match=message):
-            check(form, [], options | {"mat_type": "matfree"})
-
-
-def test_a_bare_assembled_matrix_is_told_how_to_get_its_elements():
-    form = mass(FunctionSpace(square(), "CG", 2))
-    with pytest.raises(PETSc.Error, match=r"attach\(A.petscmat, petsc_bras.elements_from_form"):
-        make_ksp(fd.assemble(form).petscmat, SOLVERS["fast"]).setUp()
 
 
 @each_solver

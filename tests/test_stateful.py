@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from stateful import play
 
 import petsc_bras
 
 from helpers import SCALAR, Problem, distributed, shell
+from stateful import play
 
 pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
 CELLS, QUADRATIC = 14, np.array([[4, 2, -1], [2, 16, 2], [-1, 2, 4]]) / 30
@@ -44,7 +44,7 @@ class Line:
         if kind in ("baij", "dense"):
             matrix.convert(kind)
         if kind == "virtual":  # one of PETSc's own shells
-            return PETSc.Mat().createHermitianTranspose(matrix)
+            return PETSc.Mat().createTranspose(matrix)
         matrix = shell(matrix) if "python" in kind else matrix
         return PETSc.Mat().createNest([[matrix]]) if "nest" in kind else matrix
 

@@ -3,13 +3,13 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from stateful import play
 
 import petsc_bras
 from petsc_bras.problems.meshes import unit_mesh
 
 from cases import mass, square, zero_on
 from helpers import COMM, SOLVERS, events
+from stateful import play
 
 pytestmark = pytest.mark.mpi
 FAST = SOLVERS["fast"] | {"ksp_rtol": 1e-10}

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..elements import CellGroup, Elements
+from ..elements import CHUNK_BYTES, CellGroup, Elements, spans
 from ..errors import BrasError, together
 from ..native.kernels import Array, kernels
 from ..native.plugin import INDEX, SCALAR
@@ -109,6 +109,8 @@ def elements_from_arrays(
         groups.append(CellGroup(np.array(indices, np.int32, order="C"), take, name))
 
     def prepare() -> int:
-        return hash(tuple(kernels.checksum(blocks.ravel(order="K")) for blocks, _, _ in checked))
+        # In chunks, as an array that is broadcast or strided must be copied to be read.
+        chunks = (a[span] for a, _, _ in checked for span in spans(len(a), CHUNK_BYTES // max(a[:1].nbytes, 1)))
+        return hash(tuple(map(kernels.checksum, chunks)))
 
     return Elements(ranks, int(size), tuple(groups), lgmap, fixed, prepare, "arrays")

@@ -23,12 +23,14 @@ def _record(dm: PETSc.DM, matrix: PETSc.Mat, *, jacobian: bool) -> Elements | No
         holder.query("rows").getIndices(),
         holder.query("values").array_r,
     )
-    row_starts, value_starts = np.cumsum(sizes) - sizes, np.cumsum(sizes**2) - sizes**2
-    kinds = np.unique(sizes).tolist()
-    dofs = [rows[row_starts[sizes == n, None] + np.arange(n)] for n in kinds]
-    matrices = [values[value_starts[sizes == n, None] + np.arange(n * n)].reshape(-1, n, n) for n in kinds]
+    kinds, sizes = np.unique(sizes).tolist(), sizes.astype(np.int64)
+    if len(kinds) == 1:  # as nearly always; the values then need no copy
+        dofs, matrices = [rows.reshape(-1, *kinds)], [values.reshape(-1, *kinds, *kinds)]
+    else:
+        dofs = [rows[np.repeat(sizes == n, sizes)].reshape(-1, n) for n in kinds]
+        matrices = [values[np.repeat(sizes == n, sizes**2)].reshape(-1, n, n) for n in kinds]
     elements = from_global_rows(matrices, dofs, rows[:0], matrix)
-    return replace(elements, origin=f"the {'Jacobian' if jacobian else 'mass matrix'} of a DMPlex")
+    return replace(elements, origin=f"the {'Jacobian' if jacobian else 'mass matrix'} of a DMPlex", inputs=(holder,))
 
 
 def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements | None:

@@ -9,7 +9,7 @@
 
    cells, n   the number of cells on this rank, which may be 0, and of DOFs in each
    dofs       cells * n global rows (of the block, for an IS); a negative one is skipped, as by MatSetValues()
-   matrices   cells * n * n values, cell by cell and row by row
+   matrices   cells * n * n values, cell by cell and row by row; their number must fit a PetscInt
    nfixed     the length of `fixed`
    fixed      global rows under Dirichlet conditions, as given to MatZeroRowsColumns(); NULL if nfixed is 0 */
 static inline PetscErrorCode PetscBrasAttachElements(PetscObject target, PetscInt cells, PetscInt n, const PetscInt dofs[], const PetscScalar matrices[], PetscInt nfixed, const PetscInt fixed[])
@@ -26,6 +26,12 @@ static inline PetscErrorCode PetscBrasAttachElements(PetscObject target, PetscIn
   PetscCall(PetscObjectGetComm(target, &comm));
   PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, &least, 1, MPIU_INT, MPI_MIN, comm));
   PetscCheck(least >= 0, comm, PETSC_ERR_ARG_OUTOFRANGE, "PetscBrasAttachElements() needs cells >= 0, n >= 1 and nfixed >= 0 on every rank");
+  /* In floating point, as the product may not fit any integer. */
+  least = (double)cells * (double)n * (double)n < (double)PETSC_INT_MAX;
+  PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, &least, 1, MPIU_INT, MPI_MIN, comm));
+  PetscCheck(least, comm, PETSC_ERR_ARG_OUTOFRANGE,
+             "PetscBrasAttachElements() got more values on a rank than a PetscInt counts. "
+             "Use more ranks, or a PETSc with 64-bit indices");
   PetscCall(PetscObjectGetClassId(target, &kind));
   if (kind == IS_CLASSID) { /* fieldsplit passes only the near-null space from an IS to its block */
     PetscCall(PetscObjectQuery(target, "nearnullspace", &holder));

@@ -32,7 +32,7 @@ class _Operator(ctypes.Structure):
 class _Iteration(ctypes.Structure):
     _fields_ = (
         *_fields(c_void_p, "mass inverse"),
-        *_fields(c_int64, "method size"),
+        *_fields(c_int64, "method size tighten"),
         *_fields(c_void_p, "x r p w s u"),
         *_fields(c_double, "low high alpha"),
         *_fields(c_void_p, "update_direction update_residual update_merged dot"),
@@ -123,9 +123,10 @@ class Iteration:
         updates = using.c.update_direction, using.c.update_residual, using.c.update_merged, using.c.dot
         struct.update_direction, struct.update_residual, struct.update_merged, struct.dot = map(address_of, updates)
 
-    def run(self, ksp: PETSc.KSP, bounds: tuple[float, float] | None) -> None:
+    def run(self, ksp: PETSc.KSP, bounds: tuple[float, float] | None, *, tighten: bool = False) -> None:
         """Iterate from zero until `ksp`, whose monitors and test see each step, has a reason. Collective."""
         self._struct.low, self._struct.high = bounds or (0, 0)
+        self._struct.tighten = tighten
         _check(plugin.iterate(ksp, ctypes.byref(self._struct)), *self._operators)
 
     def solution(self) -> Array:

@@ -53,7 +53,9 @@ def small_like(mesh: Any) -> Any:
     """A mesh of a few cells, on which forms compile to the same kernels as on `mesh`."""
     cell, comm = mesh.ufl_cell().cellname, mesh.comm
     if mesh.geometric_dimension > mesh.topological_dimension:
-        return (fd.UnitIcosahedralSphereMesh if cell == "triangle" else fd.UnitCubedSphereMesh)(comm=comm)
+        sphere = (fd.UnitIcosahedralSphereMesh if cell == "triangle" else fd.UnitCubedSphereMesh)(comm=comm)
+        sphere.init_cell_orientations(fd.SpatialCoordinate(sphere))
+        return sphere
     if cell == "hexahedron":
         return fd.UnitCubeMesh(2, 2, 2, hexahedral=True, comm=comm)
     return unit_mesh(mesh.topological_dimension, 2, quadrilateral=cell == "quadrilateral", comm=comm)

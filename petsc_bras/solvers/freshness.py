@@ -198,6 +198,10 @@ class Cache:
             self._items[key] = create()
         return self._items[key]
 
+    def kept(self, name: str) -> Any:
+        """What `keep` holds under this name, or None."""
+        return self._items.get(f"kept {name}")
+
     def peek(self, name: str) -> Any:
         """The item if it is fresh, and else None. For views, which must change nothing."""
         return self._items[name] if name in self._fresh else None

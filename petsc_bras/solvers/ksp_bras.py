@@ -20,6 +20,7 @@ from .pc_bras import STORAGE, BrasPC, constrained_diagonal, describe_storage
 
 METHOD = Option("ksp_bras_method", "cg", "The iteration", ("cg", "chebyshev", "richardson"))
 CONDENSE = Option("ksp_bras_condense", True, "Eliminate the DOFs inside cells exactly, for cg and chebyshev")
+TIGHTEN = Option("ksp_bras_tighten", False, "For cg as an inner solve: lower the tolerance as far as X proves poor")
 _REASON = PETSc.KSP.ConvergedReason
 #: The operator's own residual confirms the iteration's if it exceeds that, or the tolerance, by no more than this.
 SLACK = 1.01
@@ -30,7 +31,7 @@ ROUNDING_FLOOR = 4096 * EPSILON
 class BrasKSP(Context):
     """Its data are in the cache of its PC, which PETSc tells of more changes than it tells a KSP."""
 
-    OPTIONS = (METHOD, CONDENSE)
+    OPTIONS = (METHOD, CONDENSE, TIGHTEN)
 
     def __init__(self) -> None:
         super().__init__()
@@ -138,7 +139,7 @@ class BrasKSP(Context):
             return
         self._iterating = solver
         try:
-            solver.iterate(ksp, residual)
+            solver.iterate(ksp, residual, tighten=self.settings[TIGHTEN] and not count)
         finally:
             self._iterating = None
         solver.add_correction(x)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.bras.choice import choose_weights
 from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
 from ..algebra.fast.assembly import AssembledInverse
 from ..algebra.fast.cellwise import CellSystem, prefers_rows
@@ -17,7 +18,7 @@ from .context import SETUP_EVENT, PCContext, reported
 from .freshness import Cache, Depends, Depth, Source
 from .options import Option
 
-WEIGHTS = Option("pc_bras_weights", "diagonal", "How the cells' inverses are averaged", WEIGHT_KINDS)
+WEIGHTS = Option("pc_bras_weights", "auto", "How the cells' inverses are averaged", ("auto", *WEIGHT_KINDS))
 STORAGE = Option("pc_bras_storage", "auto", "An assembled matrix, or cell-wise data", ("auto", "aij", "element"))
 _APPLY_EVENT = PETSc.Log.Event("BRASApply")
 
@@ -26,6 +27,16 @@ def describe_storage(setting: str, rows: bool) -> str:
     if setting != "auto":
         return f"storage: {setting}"
     return "storage: " + ("aij, as compact rows (auto: more cells than DOFs)" if rows else "element (auto)")
+
+
+def chosen_weights(cache: Cache, source: Source, setting: str) -> str:
+    """`auto` is decided once for a record."""
+    return cache.keep("weights", lambda: choose_weights(source.elements, setting))
+
+
+def describe_weights(cache: Cache, setting: str) -> str:
+    chosen = cache.kept("weights")
+    return f"{chosen} (auto)" if setting == "auto" and chosen else setting
 
 
 def constrained_diagonal(cache: Cache, source: Source, matrix: PETSc.Mat) -> Array:
@@ -40,7 +51,7 @@ def assembled_inverse(cache: Cache, source: Source, weights: str, fixed: Array) 
     def fill() -> AssembledInverse:
         with SETUP_EVENT:
             inverse = cache.keep("assembled", lambda: AssembledInverse(source.elements, source.numbering))
-            inverse.fill(weights)
+            inverse.fill(chosen_weights(cache, source, weights))
         return inverse
 
     inverse = cache.get("assembled", Depends.VALUES, fill)
@@ -100,7 +111,8 @@ class BrasPC(PCContext):
         def fill() -> CellSystem:
             with SETUP_EVENT:
                 cells = self.cache.keep(name, create)
-                cells.fill(None if storage == "aij" else self.settings[WEIGHTS], mass=mass)
+                weights = chosen_weights(self.cache, source, self.settings[WEIGHTS])
+                cells.fill(None if storage == "aij" else weights, mass=mass)
             return cells
 
         return self.cache.get(name, Depends.VALUES, fill)
@@ -142,10 +154,12 @@ class BrasPC(PCContext):
             source, fixed = x.getDenseArray(readonly=True), inverse.source.numbering.fixed
             target.fill(0)
             inverse.storage.inverse.add_columns(source, target)
+            if inverse.storage.sign < 0:
+                target *= -1
             target[fixed] = source[fixed] / inverse.fixed[:, None]
 
     def describe(self) -> Iterator[str]:
-        yield f"weights: {self.settings[WEIGHTS]}"
+        yield f"weights: {describe_weights(self.cache, self.settings[WEIGHTS])}"
         if (inverse := self.cache.peek("X")) is None:
             yield f"storage: {self.settings[STORAGE]}"
             yield "not set up yet" if self._client() is None else "X is kept by -ksp_type bras"

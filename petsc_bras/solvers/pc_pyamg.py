@@ -18,6 +18,14 @@ THRESHOLD = Option("pc_pyamg_threshold", 0.25, "The threshold of classical stren
 _SMOOTHER = ("gauss_seidel", {"sweep": "symmetric"})
 #: Coarse eigenvalues below this fraction of the largest are rounding errors of a null space.
 _NULL_TOLERANCE = 1e-10
+#: Coarsening stalls where no connection is strong. A last level with more rows than this is smoothed, not inverted.
+LARGEST_DENSE = 500
+
+
+def _coarse_solver(hierarchy: Any) -> Any:
+    if hierarchy.levels[-1].A.shape[0] > LARGEST_DENSE:
+        return "gauss_seidel", {"sweep": "symmetric", "iterations": 2}
+    return "pinv", {"rtol": _NULL_TOLERANCE}
 
 
 class PyamgPC(PCContext):
@@ -26,19 +34,20 @@ class PyamgPC(PCContext):
     def _build(self, rows: Any) -> Any:
         import pyamg  # here, as it takes a while and few runs need it
 
-        matrix = scipy.sparse.csr_array(
+        matrix = scipy.sparse.csr_matrix(
             (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
         )
         matrix.eliminate_zeros()
-        return pyamg.ruge_stuben_solver(
+        hierarchy = pyamg.ruge_stuben_solver(
             matrix,
             strength=("classical", {"theta": self.settings[THRESHOLD]}),
             CF=("RS", {"second_pass": True}),
             interpolation="classical",
             presmoother=_SMOOTHER,
             postsmoother=_SMOOTHER,
-            coarse_solver=("pinv", {"rtol": _NULL_TOLERANCE}),
         )
+        hierarchy.coarse_solver = pyamg.coarse_grid_solver(_coarse_solver(hierarchy))
+        return hierarchy
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> Any:
         if not self.is_reused(pc, "hierarchy"):
@@ -77,7 +86,7 @@ class PyamgPC(PCContext):
         levels = [MultilevelSolver.Level() for _ in hierarchy.levels]
         for new, old in zip(levels, hierarchy.levels, strict=True):
             vars(new).update(vars(old), A=old.A.T.tocsr())
-        transposed = MultilevelSolver(levels, coarse_solver=("pinv", {"rtol": _NULL_TOLERANCE}))
+        transposed = MultilevelSolver(levels, coarse_solver=_coarse_solver(hierarchy))
         change_smoothers(transposed, _SMOOTHER, _SMOOTHER)
         return transposed
 
@@ -95,4 +104,5 @@ class PyamgPC(PCContext):
         yield f"Ruge-Stuben V-cycle, threshold {self.settings[THRESHOLD]:g}, symmetric Gauss-Seidel"
         if (hierarchy := self.cache.peek("hierarchy")) is not None:
             yield f"level sizes: {', '.join(str(level.A.shape[0]) for level in hierarchy.levels)}"
+            yield f"last level: {_coarse_solver(hierarchy)[0]}"
             yield f"operator complexity: {hierarchy.operator_complexity():.2f}"

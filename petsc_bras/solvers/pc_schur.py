@@ -7,10 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
+from ..algebra.bras.signs import positive
 from ..algebra.parallel.matrices import as_aij
 from ..algebra.parallel.numbering import FreeNumbering
 from ..algebra.parallel.probe import fixed_diagonal
-from ..algebra.saddle.gram import bras_factor, inverse_factor, root_factor, schur_factor
+from ..algebra.saddle.gram import bras_factor, diagonal_factor, diagonal_root, root_factor, schur_factor
 from ..algebra.saddle.schur import SchurProduct, cell_constants, diagonal_inverse
 from ..elements import Elements
 from ..errors import BrasError
@@ -51,12 +52,12 @@ def _gram_factor(
 ) -> PETSc.Mat:
     """[G_C; G_X A01] with C = |A11|, for an inner lsamgdd."""
     if weights is None:
-        of_inverse = inverse_factor(a00)
+        of_inverse = diagonal_factor(a00)
     else:
         elements, numbering, fixed = _source(a00, pcs[0])
-        of_inverse = bras_factor(elements, numbering, weights, fixed)
+        of_inverse = bras_factor(positive(elements), numbering, weights, fixed)
     of_a11 = None
-    if a11 and as_aij(a11, "A11").norm() > 0:
+    if a11 and (of_a11 := diagonal_root(as_aij(a11, "A11"))) is None:
         try:
             second = _source(a11, pcs[1])
         except BrasError as error:
@@ -147,7 +148,9 @@ class SchurPC(PCContext):
             weights, shared = self._choice(first := first_split(pc))
             inverse = self._inverse(pc, a00, first)
             held = self.cache.keep("complement", _Complement)
-            held.summary = f"X: BRAS with {weights} weights" + ", shared with split 0" * shared
+            cache = first.getPythonContext().cache if shared else self.cache
+            held.summary = f"X: BRAS with weights {pc_bras.describe_weights(cache, str(weights))}"
+            held.summary += ", shared with split 0" * shared
             if inverse is None:
                 inverse = held.diagonal = diagonal_inverse(a00, held.diagonal)
                 held.summary = "X: the inverse of the diagonal"

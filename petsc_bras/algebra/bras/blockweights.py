@@ -11,27 +11,27 @@ from mpi4py import MPI
 
 from ...elements import Elements, cell_chunks
 from ...errors import together
-from ...native.kernels import Array, kernels
-from ...native.plugin import SCALAR
+from ...native.kernels import Array
+from ...native.plugin import INDEX, SCALAR
 from ..parallel.numbering import FreeNumbering
 
-#: Each cell draws keys below this, so that their sums over a DOF's cells are exact.
-_KEY_LIMIT = 2 ** (np.finfo(SCALAR).nmant - 10)
+#: Each cell draws keys below this, so that their sums over a DOF's cells fit PETSc's integers.
+_KEY_LIMIT = 2**20
 
 
 def _entity_keys(elements: Elements, numbering: FreeNumbering) -> Array:
     """Two numbers for each DOF, equal where the DOFs have the same cells. They are NaN, which equals nothing, for a
     DOF that stands alone: constrained, in one cell only, or twice in one cell as on a small periodic mesh."""
     rng = np.random.default_rng(numbering.comm.rank)
-    sums = np.zeros((3, numbering.total + 1), SCALAR)
-    for group in elements.groups:
-        index = np.sort(numbering.local[group.dofs], axis=1)
+    sums = np.zeros((3, numbering.total + 1), INDEX)
+    for group, cells in cell_chunks(elements):
+        index = np.sort(numbering.local[elements.groups[group].dofs[cells]], axis=1)
         for total in sums[:2]:
-            kernels.accumulate(
-                index, np.repeat(rng.integers(_KEY_LIMIT, size=len(index)).astype(SCALAR), index.shape[1]), total
+            np.add.at(
+                total, index.ravel(), np.repeat(rng.integers(_KEY_LIMIT, size=len(index), dtype=INDEX), index.shape[1])
             )
-        kernels.accumulate(index[:, 1:][index[:, 1:] == index[:, :-1]], None, sums[2])
-    first, second, repeats = (numbering.reduce(total).real for total in sums)
+        sums[2, index[:, 1:][index[:, 1:] == index[:, :-1]]] = 1
+    first, second, repeats = map(numbering.reduce, sums)
     alone = (repeats > 0) | (numbering.count(elements).real < 2)
     return np.where(alone[:, None], np.nan, np.column_stack([first, second]))
 

@@ -19,13 +19,14 @@ from ...native.plugin import INDEX
 from ..parallel.matrices import cell_pattern
 from ..parallel.numbering import FreeNumbering
 from .blockweights import BlockWeights
+from .choice import choose_weights
 
 WEIGHTS = ("multiplicity", "diagonal", "block")
 
 
 def check_weights(kind: str) -> None:
-    if kind not in WEIGHTS:
-        raise BrasError(f"The weights must be one of {', '.join(WEIGHTS)}, not {kind!r}.")
+    if kind not in ("auto", *WEIGHTS):
+        raise BrasError(f"The weights must be one of auto, {', '.join(WEIGHTS)}, not {kind!r}.")
 
 
 def _sum_over_ranks(numbering: FreeNumbering, values: Array) -> None:
@@ -43,7 +44,7 @@ def _sum_over_ranks(numbering: FreeNumbering, values: Array) -> None:
 def averaging(elements: Elements, numbering: FreeNumbering, weights: str) -> Callable[[int, Array, Array], Array]:
     """The function that gives E_K = D^-1 W_K, for some cells of a group and their M_K."""
     check_weights(weights)
-    if weights == "block":
+    if (weights := choose_weights(elements, weights)) == "block":
         blocks = BlockWeights(elements, numbering)
         return lambda group, cells, m: np.linalg.solve(*blocks.pair(group, cells, m)[::-1])
 

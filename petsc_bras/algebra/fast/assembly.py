@@ -8,6 +8,9 @@ from ...elements import Elements
 from ...errors import together
 from ...native import plugin
 from ...native.kernels import Array, kernels
+from ..bras.choice import choose_weights
+from ..bras.method import check_weights
+from ..bras.signs import positive
 from ..parallel.matrices import cell_pattern
 from ..parallel.numbering import FreeNumbering
 from .batches import Layout
@@ -26,7 +29,7 @@ class AssembledInverse:
     def fill(self, weights: str) -> None:
         """Renew all but the constrained rows, which `constrain` must then set."""
         numbering, matrix = self._numbering, self.matrix
-        weighting = Weighting(self._elements, numbering, weights)
+        weighting = Weighting(elements := positive(self._elements), numbering, weights)
         total = numbering.zeros()
         matrix.zeroEntries()
         with contextlib.ExitStack() as finish, together(numbering.comm):
@@ -42,6 +45,7 @@ class AssembledInverse:
         vector.array[:] = weighting.scale(numbering, total)[: numbering.size]
         matrix.diagonalScale(vector, vector)
         vector.destroy()
+        matrix.scale(elements.sign)
 
     def constrain(self, fixed_diagonal: Array | float) -> None:
         """`fixed_diagonal` is the operator's own diagonal on the constrained rows."""
@@ -57,8 +61,9 @@ class AssembledInverse:
 
 def inverse_matrix(elements: Elements, *, weights: str = "diagonal") -> PETSc.Mat:
     """The BRAS approximation X of the inverse, as a new AIJ matrix with 1 on constrained rows. Collective."""
+    check_weights(weights)
     elements.prepare()
     assembled = AssembledInverse(elements, FreeNumbering(elements))
-    assembled.fill(weights)
+    assembled.fill(choose_weights(elements, weights))
     assembled.constrain(1.0)
     return assembled.matrix

@@ -11,6 +11,7 @@ from ...errors import together
 from ...native.kernels import Array, kernels
 from ...native.parts import Interior, Part
 from ...native.plugin import SCALAR
+from ..bras.signs import positive
 from ..parallel.halo import Halo
 from ..parallel.numbering import FreeNumbering
 from .batches import Layout
@@ -38,6 +39,8 @@ class CellSystem:
         self._storages = [Storage(self.layout, batches, rows=rows) for batches in self.layout.classes]
         self._halo = Halo(self.layout.skeleton, (batches.index for batches in self.layout.classes if batches.halo))
         self.mass, self.inverse = CellOperator(self._halo, _MASS_EVENT), CellOperator(self._halo, _INVERSE_EVENT)
+        #: -1 for negative definite cells. All but `precondition` and `add_product` then work with -M.
+        self.sign = 1
         #: The diagonal of the whole M on the owned rows, with zeros on the constrained ones.
         self.diagonal = np.zeros(0)
 
@@ -48,16 +51,17 @@ class CellSystem:
 
     def fill(self, weights: str | None, *, mass: bool) -> None:
         """Renew the values: of X unless `weights` is None, and of M if `mass`."""
-        skeleton = self.layout.skeleton
-        weighting = None if weights is None else Weighting(self._elements, self.layout.numbering, weights)
+        skeleton, elements = self.layout.skeleton, positive(self._elements)
+        self.sign = elements.sign
+        weighting = None if weights is None else Weighting(elements, self.layout.numbering, weights)
         for operator in (self.mass, self.inverse):
             operator.install([], [])
         total, parts = Sums(self.layout), []
-        one_pass = weighting is not None and weighting.elements is self._elements
+        one_pass = weighting is not None and weighting.elements is elements
         with together(skeleton.comm):
             for storage in self._storages:
                 if mass:
-                    share = storage.fill(self._elements, weighting if one_pass else None, mass=True)
+                    share = storage.fill(elements, weighting if one_pass else None, mass=True)
                     total.diagonal += share.diagonal
                     total.interior += share.interior
                     parts.append(storage.rooms["mass"].finish(None))
@@ -110,6 +114,8 @@ class CellSystem:
     def precondition(self, b: Array, x: Array, fixed_diagonal: Array) -> None:
         """x = X b on all rows. Interior DOFs that have been eliminated are solved for exactly."""
         x.fill(0)
+        if self.sign < 0:
+            b, fixed_diagonal = -b, -fixed_diagonal
         if isinstance(self.layout.kept, slice):
             self.inverse.add(b, x)
             x[self.layout.numbering.fixed] = b[self.layout.numbering.fixed] / fixed_diagonal
@@ -122,6 +128,7 @@ class CellSystem:
         """y += M x on all rows."""
         kept, fixed = self.layout.kept, self.layout.numbering.fixed
         y[fixed] += fixed_diagonal * x[fixed]
+        x = x if self.sign > 0 else -x
         if isinstance(kept, slice):
             self.mass.add(x, y)
             return

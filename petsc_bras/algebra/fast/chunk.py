@@ -25,6 +25,7 @@ class Chunk:
 
     def __init__(self, elements: Elements, batches: Batches, span: slice) -> None:
         self.batches, self.span, self._group = batches, span, elements.groups[batches.group]
+        self._sign = elements.sign
         self._cells = batches.cells_of(span)
         self._dropped = batches.dropped(span)
         self.index, self.growth = batches.index[span], 1.0
@@ -48,9 +49,16 @@ class Chunk:
         return self._group.name(int(self._cells[position]))
 
     def _indefinite(self, position: int) -> BrasError:
+        matrix, kind = self._group.matrices(self._cells[[position]])[0], "positive" if self._sign > 0 else "negative"
+        if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[-1] < 0:
+            return BrasError(
+                f"The element matrix of {self._name(position)} is not {kind} definite like the others, but has the "
+                "opposite sign, and BRAS cannot take mixed signs. Give the weight one sign, or if the signs are those "
+                "of different fields, separate these with fieldsplit."
+            )
         return BrasError(
-            f"The element matrix of {self._name(position)} is not positive definite: it is singular, indefinite or "
-            "not finite. Check that the cell is not degenerate, that the weight is positive and finite there, and that "
+            f"The element matrix of {self._name(position)} is not {kind} definite: it is singular, indefinite or "
+            "not finite. Check that the cell is not degenerate, that the weight is finite and not zero there, and that "
             "the form has a mass term with enough quadrature points for every field."
         )
 

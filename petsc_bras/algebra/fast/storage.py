@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...elements import Elements
+from ...elements import LOCAL_LIMIT, Elements
 from ...native.kernels import Array, kernels
 from ...native.parts import Interior
 from . import formats
@@ -29,7 +29,11 @@ class Storage:
 
     def __init__(self, layout: Layout, batches: Batches, *, rows: bool) -> None:
         self.batches, self._layout = batches, layout
-        pattern = RowPattern(batches, layout.skeleton.size) if rows and not batches.halo else None
+        pattern = (
+            RowPattern(batches, layout.skeleton.size)
+            if rows and not batches.halo and batches.index.size < LOCAL_LIMIT
+            else None
+        )
         self._rows = pattern if pattern is not None and pattern.fits else None
         self._index = batches.index if self._rows else batches.safe_index()
         self.interior = Interior(batches.inner, self._index)

@@ -5,7 +5,6 @@ import numpy as np
 from ...elements import Elements
 from ...native.kernels import Array
 from ..bras.blockweights import BlockWeights
-from ..bras.method import check_weights
 from ..parallel.numbering import FreeNumbering, Numbering
 from .chunk import Chunk, check_definite
 
@@ -17,7 +16,6 @@ class Weighting:
     """
 
     def __init__(self, elements: Elements, numbering: FreeNumbering, kind: str) -> None:
-        check_weights(kind)
         self.kind, self.elements = kind, elements
         if kind == "block":
             check_definite(elements, numbering)

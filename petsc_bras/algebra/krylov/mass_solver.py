@@ -37,7 +37,7 @@ class MassSolver:
         self._mass: Operator
         if self.by_cells:
             self._size, self._mass = cells.size, cells.mass
-            self._inverse = cells.inverse if inverse is None else self._adapt(inverse.mult)
+            self._inverse = cells.inverse if inverse is None else self._adapt(self._precondition)
         else:
             self._size, self._mass = len(cells.diagonal), self._adapt(self._iterated_product)
             self._inverse = self._adapt(self._precondition)
@@ -64,10 +64,16 @@ class MassSolver:
         (conjugated(self.product) if self.transposed else self.product)(x, y)
 
     def _precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """X, made positive definite whatever the signs of the cells and of the constrained rows."""
+        sign, rows = self.cells.sign, self.cells.layout.numbering.fixed
         if self._assembled is None:
-            self.cells.precondition(x.array_r, y.array, np.abs(self._fixed))
+            self.cells.precondition(x.array_r, y.array, self._fixed)
         else:
             self._assembled.mult(x, y)
+        y.scale(sign)
+        y.array[rows] = x.array_r[rows] / np.abs(self._fixed)
+        if self.by_cells:
+            return
         if null := self._operator.getTransposeNullSpace() if self.transposed else self._operator.getNullSpace():
             self._orient(y)
             null.remove(y)
@@ -122,20 +128,21 @@ class MassSolver:
     def _oriented(self, values: Array) -> Array:
         return values.conj() if self.transposed else values
 
-    def iterate(self, ksp: PETSc.KSP, residual: PETSc.Vec) -> None:
+    def iterate(self, ksp: PETSc.KSP, residual: PETSc.Vec, *, tighten: bool) -> None:
         """Iterate from zero until `ksp` has a reason. `residual` must stay as it is until `add_correction`."""
         self._rhs = self._oriented(residual.array_r)
         if self.by_cells:
+            self._rhs = self._rhs if self.cells.sign > 0 else -self._rhs
             self.cells.condense(self._rhs, self._work.r)
         else:
             self._work.r[: self._size] = self._rhs
-        self._work.run(ksp, self.bounds)
+        self._work.run(ksp, self.bounds, tighten=tighten)
 
     def add_correction(self, x: PETSc.Vec) -> None:
         """x += the present iterate."""
         self._orient(x)
         if self.by_cells:
-            self.cells.recover(self._rhs, self._work.solution(), x.array, self._fixed)
+            self.cells.recover(self._rhs, self._work.solution(), x.array, self.cells.sign * self._fixed)
         else:
             x.array[:] += self._work.solution()[: self._size]
         self._orient(x)

@@ -42,6 +42,13 @@ def _times(operator: Operator, x: Array, total: Total, sign: int = 1) -> tuple[A
     return y, energy
 
 
+def _ritz(diagonal: list[float], beside: list[float], beta: float, index: int) -> Ritz:
+    if not beside:  # older SciPy cannot take this size
+        return Ritz(diagonal[0], beta)
+    value, vector = scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=(index, index))
+    return Ritz(float(value[0]), beta * abs(float(vector[-1, 0])))
+
+
 def lanczos(
     matrix: Operator, inverse: Operator, total: Total, start: Array, *, sign: int = 1
 ) -> Iterator[tuple[int, Ritz, Ritz]]:
@@ -66,11 +73,7 @@ def lanczos(
         exhausted = beta <= EXHAUSTED * diagonal[0]
         if exhausted or len(diagonal) == due:
             due += 1 + due // 20
-            ends = [
-                scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))
-                for i in (0, len(beside))
-            ]
-            low, high = (Ritz(float(value[0]), beta * abs(float(vector[-1, 0]))) for value, vector in ends)
+            low, high = (_ritz(diagonal, beside, beta, index) for index in (0, len(beside)))
             yield len(diagonal), low, high
         beside.append(beta)
 

@@ -62,7 +62,7 @@ def _aggregate(graph: csr_array) -> tuple[Array, int]:
     label = np.full(graph.shape[0], -1)
     if graph.nnz:
         ones = np.ones(graph.nnz, np.int8), graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
-        rows, aggregates = standard_aggregation(csr_array(ones, graph.shape))[0].nonzero()
+        rows, aggregates = standard_aggregation(scipy.sparse.csr_matrix(ones, graph.shape))[0].nonzero()
         label[rows] = aggregates
     alone = label < 0
     label[alone] = label.max(initial=-1) + 1 + np.arange(alone.sum())
@@ -102,9 +102,9 @@ class Subdomains:
 
         graph = pattern(own)
         label, self.count = _aggregate(graph if comm.size == 1 else graph[:, first:last])
-        offset, everywhere = comm.exscan(self.count) or 0, numbering.zeros()
+        offset, everywhere = comm.exscan(self.count) or 0, numbering.zeros(INDEX)
         everywhere[: numbering.size] = offset + label
-        ghost_labels = numbering.reduce(everywhere)[numbering.size : numbering.total].real
+        ghost_labels = numbering.reduce(everywhere)[numbering.size : numbering.total]
         #: The aggregate of each DOF: this rank's first, then the others'.
         self.label = np.concatenate([label, self.count + np.unique(ghost_labels, return_inverse=True)[1]])
         membership = sets_of(self.label, int(self.label.max(initial=-1)) + 1)

@@ -8,10 +8,10 @@ from petsc4py import PETSc
 
 from ...native.kernels import Array
 from ...native.loop import PartsOperator
-from ...native.plugin import INDEX, SCALAR
-from .numbering import Numbering
+from ...native.plugin import SCALAR
+from .numbering import Numbering, unit_of
 
-_UNIT = {"f": MPI.FLOAT, "d": MPI.DOUBLE, "F": MPI.C_FLOAT_COMPLEX, "D": MPI.C_DOUBLE_COMPLEX}[SCALAR.char]
+_UNIT = unit_of(SCALAR)
 
 
 class Halo:
@@ -23,11 +23,7 @@ class Halo:
         if skeleton.comm.size == 1:
             return
         self._members = np.unique(np.concatenate([[-1], *(index.ravel() for index in touched)]))[1:].astype(np.int32)
-        rows = skeleton.global_indices()[self._members]
-        owners = np.searchsorted(skeleton.ranges, rows, side="right") - 1
-        remote = np.column_stack([owners, rows - skeleton.ranges[owners]]).astype(INDEX)
-        self._forest = PETSc.SF().create(skeleton.comm)
-        self._forest.setGraph(skeleton.size, self._members.astype(INDEX), remote)
+        self._forest = skeleton.forest(self._members)
         self.x, self.y = skeleton.zeros(), skeleton.zeros()
 
     def connect(self, operator: PartsOperator) -> None:

@@ -2,12 +2,20 @@
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from ...elements import Elements
 from ...errors import BrasError, together
 from ...native.kernels import Array, kernels
 from ...native.plugin import INDEX, SCALAR
+
+
+def unit_of(dtype: np.dtype) -> MPI.Datatype:
+    """The type under which PETSc knows how to add these."""
+    if dtype.kind == "i":
+        return MPI.INT if dtype.itemsize == 4 else MPI.INT64_T
+    return {"f": MPI.FLOAT, "d": MPI.DOUBLE, "F": MPI.C_FLOAT_COMPLEX, "D": MPI.C_DOUBLE_COMPLEX}[dtype.char]
 
 
 class Numbering:
@@ -18,7 +26,7 @@ class Numbering:
 
     def __init__(self, comm: MPI.Intracomm, size: int, lgmap: Array) -> None:
         self.comm, self.size = comm, size
-        self.ranges = np.cumsum([0, *comm.allgather(size)])
+        self.ranges = np.cumsum([0, *comm.allgather(size)], dtype=np.int64)
         self.start = int(self.ranges[comm.rank])
         ghost = np.flatnonzero((lgmap >= 0) & ((lgmap < self.start) | (lgmap >= self.start + size)))
         self.ghosts, position = np.unique(lgmap[ghost].astype(INDEX), return_inverse=True)
@@ -33,20 +41,36 @@ class Numbering:
     def global_indices(self) -> Array:
         return np.concatenate([np.arange(self.start, self.start + self.size, dtype=INDEX), self.ghosts])
 
-    def zeros(self) -> Array:
+    def zeros(self, dtype: DTypeLike = SCALAR) -> Array:
         """A ghosted vector, with one more entry at the end for the index -1 to read."""
-        return np.zeros(self.total + 1, SCALAR)
+        return np.zeros(self.total + 1, dtype)
+
+    def forest(self, members: Array) -> PETSc.SF:
+        """A new star forest whose leaves are these local indices, and whose roots are their owners' entries."""
+        rows = np.where(members < self.size, members + self.ranges[self.comm.rank], 0)
+        rows[members >= self.size] = self.ghosts[members[members >= self.size] - self.size]
+        owners = np.searchsorted(self.ranges, rows, side="right") - 1
+        forest = PETSc.SF().create(self.comm)
+        forest.setGraph(
+            self.size, members.astype(INDEX), np.column_stack([owners, rows - self.ranges[owners]]).astype(INDEX)
+        )
+        return forest
 
     def reduce(self, values: Array) -> Array:
-        """Sum the ranks' contributions to a ghosted array in place, and give each copy the sum."""
+        """Sum the ranks' contributions to a ghosted array in place, and give each copy the sum.
+
+        It holds PETSc's scalars or its integers, one or a row of them for each DOF.
+        """
         if self.comm.size > 1:
-            width = values[0].size
-            flat = values[: self.total].reshape(-1)
-            size = (self.size * width, self.global_size * width)
-            vector = PETSc.Vec().createGhostWithArray(self.ghosts, flat, size, width, comm=self.comm)
-            vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-            vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
-            vector.destroy()
+            forest, unit = self.forest(np.arange(self.size, self.total)), unit_of(values.dtype)
+            unit = unit.Create_contiguous(values[0].size).Commit()
+            forest.reduceBegin(unit, shares := values.copy(), values, MPI.SUM)
+            forest.reduceEnd(unit, shares, values, MPI.SUM)
+            forest.bcastBegin(unit, values, shares, MPI.REPLACE)
+            forest.bcastEnd(unit, values, shares, MPI.REPLACE)
+            values[self.size : self.total] = shares[self.size : self.total]
+            forest.destroy()
+            unit.Free()
         return values
 
     def count(self, elements: Elements) -> Array:
@@ -59,9 +83,9 @@ class Numbering:
 
     def restricted(self, kept: Array) -> "Numbering":
         """The numbering of the owned rows `kept`, in their order, and of their ghosts."""
-        new = self.zeros()
+        new = self.zeros(INDEX)
         new[kept] = 1 + (self.comm.exscan(len(kept)) or 0) + np.arange(len(kept))
-        return Numbering(self.comm, len(kept), self.reduce(new).real.astype(INDEX)[self.local] - 1)
+        return Numbering(self.comm, len(kept), self.reduce(new)[self.local] - 1)
 
 
 class FreeNumbering(Numbering):

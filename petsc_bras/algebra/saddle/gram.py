@@ -85,12 +85,33 @@ def inverse_factor(source: Elements | PETSc.Mat, *, weights: str = "diagonal") -
     if isinstance(source, Elements):
         source.prepare()
         return bras_factor(source, FreeNumbering(source), weights, 1.0)
-    factor = diagonal_inverse(source, None)
+    diagonal = source.getDiagonal()
+    with together(source.comm.tompi4py()):
+        if (diagonal.array_r.real < 0).any():
+            raise BrasError("The matrix has a negative diagonal entry, and so no Gram factor. Negate it.")
+    diagonal.destroy()
+    return diagonal_factor(source)
+
+
+def diagonal_factor(matrix: PETSc.Mat) -> PETSc.Mat:
+    """|diag(matrix)|^(-1/2)."""
+    factor = diagonal_inverse(matrix, None)
     diagonal = factor.getDiagonal()
     diagonal.sqrtabs()
     factor.setDiagonal(diagonal)
     diagonal.destroy()
     return factor
+
+
+def diagonal_root(matrix: PETSc.Mat) -> PETSc.Mat | None:
+    """The factor of |matrix| if that is diagonal, as a zero block with Dirichlet rows is, and else None."""
+    rows, comm = to_rows(matrix), matrix.comm.tompi4py()
+    rows.eliminate_zeros()
+    own = matrix.getOwnershipRange()[0] + np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    if comm.allreduce(bool((rows.indices != own).any())):
+        return None
+    csr = np.sqrt(np.abs(rows.data)), rows.indices, np.arange(rows.nnz + 1)
+    return from_rows(scipy.sparse.csr_array(csr, (rows.nnz, rows.shape[1])), rows.shape[0], comm)
 
 
 def schur_factor(of_inverse: PETSc.Mat, a01: PETSc.Mat, of_a11: PETSc.Mat | None = None) -> PETSc.Mat:

@@ -8,6 +8,7 @@ from ...errors import BrasError, together
 from ...native.kernels import Array
 from ...native.plugin import matrix_state
 from ..parallel.matrices import as_aij, from_rows, to_rows
+from ..parallel.probe import noise
 
 
 class SchurProduct:
@@ -61,20 +62,34 @@ def schur_matrix(inverse: PETSc.Mat, a01: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.
     return matrix
 
 
+def _is_decoupled(matrix: PETSc.Mat, diagonal: Array, chosen: Array) -> bool:
+    """Whether the chosen columns hold nothing but their diagonal, as those of Dirichlet conditions do."""
+    x, y = matrix.createVecs()
+    x.array[:] = chosen * noise(len(chosen), matrix.comm.rank)
+    matrix.mult(x, y)
+    alone = np.allclose(y.array_r, diagonal * x.array_r, rtol=1e-6, atol=0)
+    x.destroy()
+    y.destroy()
+    return not matrix.comm.tompi4py().allreduce(not alone)
+
+
 def diagonal_inverse(matrix: PETSc.Mat, result: PETSc.Mat | None) -> PETSc.Mat:
     """diag(matrix)^-1 as an AIJ matrix, written into `result` if there is one. Collective."""
     diagonal, comm = matrix.getDiagonal(), matrix.comm.tompi4py()
-    first, last = diagonal.getOwnershipRange()
+    (first, last), values = diagonal.getOwnershipRange(), diagonal.array_r
+    good = np.abs(values.real) > 0
+    if comm.allreduce(bool((values.real < 0).any())) and not _is_decoupled(matrix, values, values.real > 0):
+        good = values.real > 0
     with together(comm):
-        if len(bad := np.flatnonzero(~(diagonal.array_r.real > 0))):
+        if len(bad := np.flatnonzero(~good)):
             raise BrasError(
-                f"The block to eliminate is not positive definite: the diagonal entry of its row {first + bad[0]} is "
-                f"{diagonal.array_r[bad[0]]:g}. Make the mass block split 0, with -pc_fieldsplit_0_fields if need be."
+                f"The block to eliminate is not definite: it is singular or has mixed signs, as the diagonal entry of "
+                f"its row {first + bad[0]} is {values[bad[0]]:g}. Make the mass block split 0, with "
+                "-pc_fieldsplit_0_fields if need be."
             )
     if result is None:
-        result = from_rows(
-            scipy.sparse.eye_array(last - first, diagonal.getSize(), k=first, format="csr"), last - first, comm
-        )
+        csr = np.ones(last - first), np.arange(first, last), np.arange(last - first + 1)
+        result = from_rows(scipy.sparse.csr_array(csr, (last - first, diagonal.getSize())), last - first, comm)
     diagonal.reciprocal()
     result.setDiagonal(diagonal)
     diagonal.destroy()

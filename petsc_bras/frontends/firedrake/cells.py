@@ -24,7 +24,7 @@ class Cells:
         if self._heights is None:
             return cell_map.values[cells]
         column = self._column[cells]
-        layer = (np.arange(len(self._column))[cells] - self._bottom[column])[:, None]
+        layer = ((np.arange(len(self._column)) if isinstance(cells, slice) else cells) - self._bottom[column])[:, None]
         if self._mesh.extruded_periodic:
             top = 0 if cell_map.offset_quotient is None else np.asarray(cell_map.offset_quotient)
             height = self._heights[column, None]
@@ -39,6 +39,14 @@ class Cells:
         return (nodes[:, :, None] * width + np.arange(width, dtype=nodes.dtype)).reshape(
             len(nodes), nodes.shape[1] * width
         )
+
+    def runs(self, cells: Array, most: int) -> list[Array]:
+        """Ascending `cells` in runs whose columns hold about `most` cells, or are a single column."""
+        if self._heights is None:
+            return [cells]
+        columns, starts = np.unique(self._column[cells], return_index=True)
+        before = np.cumsum(self._heights[columns]) - self._heights[columns]
+        return np.split(cells, starts[1:][np.diff(before // max(most, 1)) > 0])
 
     def locate(self, cells: Array) -> tuple[Array, Array, int, Array | None]:
         """Kernels visit whole columns, once each. For ascending `cells`: those columns, where each one's matrices

@@ -8,49 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse.csgraph
 
-from ...elements import CellGroup, Elements
+from ...elements import CHUNK_BYTES, CellGroup, Elements
 from ...errors import BrasError
 from ...native.kernels import Array
 from ...native.plugin import SCALAR
 from .cells import Cells
+from .judging import expanded, space_of, with_operators_evaluated
 
 if TYPE_CHECKING:
     from .kernels import Integral
-
-_CELL_LOCAL = {"cell", "exterior_facet", "exterior_facet_vert", "exterior_facet_top", "exterior_facet_bottom"}
-
-
-def _space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
-    """The form's function space, once it is clear that the operator is a sum of square element matrices."""
-    import firedrake
-    import ufl
-
-    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
-        raise BrasError(
-            "The form is zero, so it is not positive definite. Under fieldsplit, BRAS belongs on the mass block."
-        )
-    if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
-        raise BrasError(f"BRAS needs a bilinear UFL form, and this {type(form).__name__} is none. Give one as Jp.")
-    space, trial_space = (argument.function_space() for argument in form.arguments())
-    if space != trial_space:
-        raise BrasError("BRAS needs the same test and trial space. Give a mass form on one space as Jp.")
-    if any(field.ufl_element().family() == "Real" for field in space):
-        raise BrasError("BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.")
-    if kinds := {integral.integral_type() for integral in form.integrals()} - _CELL_LOCAL:
-        raise BrasError(
-            f"The form has interior-facet terms ({', '.join(sorted(kinds))}), which couple cells and so have no "
-            "element matrix. Give the form without them as Jp."
-        )
-    meshes = {field.mesh().topology for field in space} | {
-        integral.ufl_domain().topology for integral in form.integrals()
-    }
-    if len(meshes) > 1:
-        raise BrasError(
-            "The form's fields and integrals are on several meshes. Use fieldsplit, with one mesh to a split."
-        )
-    if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):
-        raise BrasError("BRAS takes DirichletBC conditions only, as an EquationBC makes the operator nonsymmetric.")
-    return space
 
 
 def _constrained(space: Any, offsets: Array, bc: Any) -> Array:
@@ -62,11 +28,13 @@ def _constrained(space: Any, offsets: Array, bc: Any) -> Array:
 
 
 def _matrices(cells: Cells, integrals: list["Integral"], places: dict[int, slice], wanted: Array) -> Array:
+    n = max(place.stop for place in places.values())
+    if len(runs := cells.runs(wanted, CHUNK_BYTES // (n * n * SCALAR.itemsize))) > 1:
+        return np.concatenate([_matrices(cells, integrals, places, run) for run in runs])
     columns, first, total, picks = cells.locate(wanted)
     if len(places) == 1 and integrals:
         blocks = functools.reduce(operator.iadd, (integral.evaluate(columns, first, total) for integral in integrals))
     else:
-        n = max(place.stop for place in places.values())
         blocks = np.zeros((total, n, n), SCALAR)
         for integral in integrals:
             row, column = integral.fields
@@ -102,16 +70,22 @@ def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: di
     from .kernels import compile_integrals
 
     bcs = (bcs,) if isinstance(bcs, firedrake.bcs.BCBase) else tuple(bcs or ())
-    space = _space_of(form, bcs)
+    given, space = form, space_of(form := expanded(form, form_compiler_parameters), bcs)
+    form, evaluate = with_operators_evaluated(form)
     offsets = np.cumsum([0, *(field.dof_dset.total_size * field.block_size for field in space)], dtype=np.int32)
     integrals = compile_integrals(form, form_compiler_parameters)
+
+    def prepare() -> int:
+        evaluate()
+        return hash(tuple(integral.prepare() for integral in integrals))
+
     return Elements(
         comm=space.comm,
         size=space.dof_dset.layout_vec.getLocalSize(),
         groups=tuple(_groups(space, offsets, integrals)),
         lgmap=space.dof_dset.lgmap.getIndices(),
         constrained=np.concatenate([np.zeros(0, int), *(_constrained(space, offsets, bc) for bc in bcs)]),
-        prepare=lambda: hash(tuple(integral.prepare() for integral in integrals)),
+        prepare=prepare,
         origin="a Firedrake form",
-        inputs=(form, *bcs),
+        inputs=(given, *bcs),
     )

@@ -13,6 +13,7 @@ from tsfc.kernel_args import OutputKernelArg
 
 from ...native.kernels import Array, kernels
 from ...native.plugin import INDEX, SCALAR
+from .judging import check_cell_local
 
 
 class _BlockKernelBuilder(_GlobalKernelBuilder):
@@ -29,6 +30,21 @@ class _BlockKernelBuilder(_GlobalKernelBuilder):
 
 def dofs_per_cell(space: Any) -> int:
     return space.cell_node_map().arity * space.block_size
+
+
+def _cells_of(own: Any, mesh: Any, kind: str, subdomain: Any, subdomains: Any) -> Array | None:
+    """For each entity of `mesh` that is integrated over, its cell in the space's `own` mesh, or None if it is one."""
+    cells = None
+    if mesh is not own:
+        composed, kind = own.trans_mesh_entity_map(mesh, kind, subdomain, subdomains)
+        for step in reversed(composed.maps_):
+            values = step.values_with_halo.ravel()
+            cells = values if cells is None else np.append(values, -1)[cells]
+    check_cell_local({kind})
+    if kind in ("exterior_facet", "exterior_facet_vert"):
+        facet_cell = own.exterior_facets.facet_cell.ravel()
+        return facet_cell if cells is None else np.append(facet_cell, -1)[cells]
+    return cells
 
 
 class Integral:
@@ -49,9 +65,11 @@ class Integral:
         if subset:
             self._member = np.zeros(self._whole.total_size, bool)
             self._member[entities.indices] = True
-        self._facet_cell = None
-        if kernel.kinfo.integral_type in ("exterior_facet", "exterior_facet_vert"):
-            self._facet_cell = mesh.exterior_facets.facet_cell.ravel()
+        #: If the entities are not the cells themselves: the entities in the order of their cells, and those cells.
+        self._by_cell: tuple[Array, Array] | None = None
+        own = builder._indexed_function_spaces[0].mesh().topology
+        if (cells := _cells_of(own, mesh.topology, kernel.kinfo.integral_type, subdomain, subdomains)) is not None:
+            self._by_cell = (order := np.argsort(cells, kind="stable")), cells[order]
         self._addresses: tuple[int, ...] = ()
 
     def prepare(self) -> int:
@@ -70,10 +88,12 @@ class Integral:
     def evaluate(self, columns: Array, first: Array, total: int) -> Array:
         """`total` matrices, of which those of base cell columns[k] start at first[k]. `columns` ascends strictly."""
         entities = columns
-        if self._facet_cell is not None:
-            position = np.minimum(np.searchsorted(columns, self._facet_cell), len(columns) - 1)
-            entities = np.flatnonzero(columns[position] == self._facet_cell)
-            first = first[position[entities]]
+        if self._by_cell is not None:
+            order, cells = self._by_cell
+            low = np.searchsorted(cells, columns)
+            counts = np.searchsorted(cells, columns, side="right") - low
+            entities = order[np.repeat(low - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())]
+            first = np.repeat(first, counts)
         self._slots[entities] = first
         entities = np.ascontiguousarray(entities if self._member is None else entities[self._member[entities]], INDEX)
         blocks = np.zeros((total, *self._shape), SCALAR)

@@ -13,6 +13,7 @@ from ...elements import Elements
 from ...errors import BrasError
 from ...native.kernels import kernels
 from .forms import elements_from_form
+from .judging import expanded
 
 
 class _Origin(NamedTuple):
@@ -82,9 +83,13 @@ def watch_form(matrix: PETSc.Mat) -> Callable[[], int] | None:
     from tsfc.ufl_utils import extract_firedrake_constants
 
     plain = type(held) is ImplicitMatrixContext and "mult" not in vars(held) and isinstance(held.a, ufl.Form)
-    if not plain or held.a.base_form_operators() or not all(isinstance(bc, DirichletBC) for bc in held.bcs):
+    if (
+        not plain
+        or (form := expanded(held.a, held.fc_params)).base_form_operators()
+        or not all(isinstance(bc, DirichletBC) for bc in held.bcs)
+    ):
         return None
-    meshes = [part for mesh in ufl.domain.extract_domains(held.a) for part in mesh.meshes]
-    functions = *held.a.coefficients(), *extract_firedrake_constants(held.a), *(mesh.coordinates for mesh in meshes)
+    meshes = [part for mesh in ufl.domain.extract_domains(form) for part in mesh.meshes]
+    functions = *form.coefficients(), *extract_firedrake_constants(form), *(mesh.coordinates for mesh in meshes)
     data = [part for function in functions for part in function.dat]
     return lambda: hash(tuple(kernels.checksum(part.data_ro) for part in data))

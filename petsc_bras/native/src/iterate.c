@@ -26,7 +26,7 @@ enum { CG, CG_MERGED, CG_MERGED_GENERAL, CHEBYSHEV, RICHARDSON };
 
 typedef struct {
   const Operator *mass, *inverse;
-  count           method, size;
+  count           method, size, tighten;
   scalar         *x, *r, *p, *w, *s, *u; /* the last two for the merged forms only */
   double          low, high;             /* the spectrum of X M */
   double          alpha;                 /* the iterate is x + alpha p */
@@ -126,11 +126,26 @@ static inline double Quotient(double top, double bottom)
   return bottom != 0 ? top / bottom : 0;
 }
 
+/* b^H X b exceeds the solution's energy b^H M^-1 b by as much as X is poor for this b, and a small residual then says
+   that much less of the error. CG's steps add up to the energy, so the tolerance can be lowered to match. */
+typedef struct {
+  double tolerance, bound, energy;
+} Tightening;
+
+static inline void Tighten(KSP ksp, const Iteration *it, Tightening *t, double rho, double alpha)
+{
+  if (!it->tighten || rho == 0) return;
+  if (t->bound == 0) t->tolerance = ksp->ttol, t->bound = rho;
+  t->energy += fabs(alpha) * rho;
+  ksp->ttol = PetscMax(t->tolerance * PetscMin(t->energy / t->bound, 1), PetscMin(ksp->abstol, t->tolerance));
+}
+
 /* p = gamma X r + beta p; x += alpha p; r -= alpha M p. CG takes this form on one rank only. */
 static PetscErrorCode Plain(KSP ksp, Iteration *it)
 {
   const double centre = (it->high + it->low) / 2, radius = (it->high - it->low) / 2;
   double       rho = 0, curvature = 0, energy;
+  Tightening   tightening = {0};
 
   PetscFunctionBegin;
   for (count step = 0; !ksp->reason; step++) {
@@ -147,6 +162,7 @@ static PetscErrorCode Plain(KSP ksp, Iteration *it)
     PetscCall(PetscBrasApply(it->mass, it->p, it->w, &energy));
     if (it->method == CG && BreaksDown(ksp, energy, curvature)) break;
     it->alpha = it->method == CG ? Quotient(rho, curvature = energy) : 1;
+    if (it->method == CG) Tighten(ksp, it, &tightening, rho, it->alpha);
     PetscCall(RecordShare(ksp, it->update_residual(it->size, it->alpha, it->r, it->w)));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -156,8 +172,9 @@ static PetscErrorCode Plain(KSP ksp, Iteration *it)
    s = M p. A residual's norm travels with the next step's products, unless that step looks unnecessary. */
 static PetscErrorCode Merged(KSP ksp, Iteration *it)
 {
-  double rho = 0, curvature = 0, share = 0, norm = ksp->rnorm, rate = 0.1;
-  int    recorded = 1;
+  double     rho = 0, curvature = 0, share = 0, norm = ksp->rnorm, rate = 0.1;
+  int        recorded   = 1;
+  Tightening tightening = {0};
 
   PetscFunctionBegin;
   while (!ksp->reason) {
@@ -177,6 +194,7 @@ static PetscErrorCode Merged(KSP ksp, Iteration *it)
     else if (next <= 1000 * PETSC_MACHINE_EPSILON * sums[1]) beta = 0, next = sums[1];
     if (BreaksDown(ksp, next, curvature)) break;
     rho = sums[0], curvature = next;
+    Tighten(ksp, it, &tightening, rho, Quotient(rho, curvature));
     share = it->update_merged(it->size, Quotient(rho, curvature), beta, it->x, it->r, it->p, it->s, it->u, it->w);
 
     recorded = ksp->normtype == KSP_NORM_NONE || ksp->its + 1 >= ksp->max_it || norm * rate <= ksp->ttol;

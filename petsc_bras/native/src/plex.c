@@ -6,7 +6,7 @@ typedef struct {
   PetscSegBuffer sizes, rows, values;
 } Notes;
 
-static PetscErrorCode Append(PetscSegBuffer buffer, PetscInt count, size_t unit, const void *data)
+static PetscErrorCode Append(PetscSegBuffer buffer, PetscCount count, size_t unit, const void *data)
 {
   char *room;
 
@@ -24,7 +24,7 @@ static PetscErrorCode TakeNote(Mat recorder, PetscInt m, const PetscInt rows[], 
   PetscCall(MatShellGetContext(recorder, &notes));
   PetscCall(Append(notes->sizes, 1, sizeof(PetscInt), &m));
   PetscCall(Append(notes->rows, m, sizeof(PetscInt), rows));
-  PetscCall(Append(notes->values, m * m, sizeof(PetscScalar), values));
+  PetscCall(Append(notes->values, (PetscCount)m * m, sizeof(PetscScalar), values));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -124,9 +124,14 @@ PetscErrorCode PetscBrasRecordPlex(DM dm, Mat like, int64_t jacobian, PetscObjec
   PetscCall(MatDestroy(&recorder));
   PetscCall(DMDestroy(&dm));
 
+  PetscCall(PetscSegBufferGetSize(notes.values, &size));
+  int fits = size < PETSC_INT_MAX;
+  PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, PetscObjectComm((PetscObject)like)));
+  PetscCheck(fits, PetscObjectComm((PetscObject)like), PETSC_ERR_SUP,
+             "petsc-bras: the element matrices of a rank's DMPlex have more values than a PetscInt counts. "
+             "Use more ranks, or a PETSc with 64-bit indices");
   PetscCall(ComposeIndices(holder, "sizes", &notes.sizes));
   PetscCall(ComposeIndices(holder, "rows", &notes.rows));
-  PetscCall(PetscSegBufferGetSize(notes.values, &size));
   PetscCall(VecCreateSeq(PETSC_COMM_SELF, (PetscInt)size, &all));
   PetscCall(VecGetArrayWrite(all, &values));
   PetscCall(PetscSegBufferExtractTo(notes.values, values));

@@ -4,6 +4,7 @@
 #include <dlfcn.h>
 #include <petsc/private/kspimpl.h>
 #include <petsc/private/pcimpl.h>
+#include <petscsnes.h>
 
 static const char *const pc_types[][2] = {
   {"bras",       "petsc_bras.solvers.pc_bras.BrasPC"      },
@@ -273,5 +274,28 @@ PetscErrorCode PetscBrasAllowEisenstat(Mat matrix)
   PetscCall(MatGetDiagonalBlock(matrix, &block));
   PetscCall(MatHasOperation(block, MATOP_MULT_DIAGONAL_BLOCK, &has));
   if (!has) PetscCall(MatSetOperation(matrix, MATOP_MULT_DIAGONAL_BLOCK, NULL));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* While SNESVINEWTONRSLS solves a reduced system with this DM, composes on `holder` the rows that it has "kept", and the
+   "whole" matrix unless a library has taken the SNES's place in the DM. PETSc has no getter for either. */
+PetscErrorCode PetscBrasComposeReduction(DM dm, PetscObject holder)
+{
+  struct {
+    PetscInt size;
+    IS       kept;
+  } *reduction; /* the start of DM_SNESVI in PETSc's virs.c */
+  KSPComputeOperatorsFn *compute;
+  PetscObject            snes;
+  Mat                    whole;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectContainerQuery((PetscObject)dm, "VI", &reduction));
+  PetscCall(PetscObjectCompose(holder, "kept", (PetscObject)reduction->kept));
+  PetscCall(DMKSPGetComputeOperators(dm, &compute, &snes));
+  if (snes && PetscCheckPointer(snes, PETSC_OBJECT) && snes->classid == SNES_CLASSID) {
+    PetscCall(SNESGetJacobian((SNES)snes, NULL, &whole, NULL, NULL));
+    PetscCall(PetscObjectCompose(holder, "whole", (PetscObject)whole));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

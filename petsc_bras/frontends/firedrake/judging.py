@@ -1,0 +1,96 @@
+"""Whether a form is a sum of square element matrices. It is judged as the assembler sees it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ...errors import BrasError
+
+_CELL_LOCAL = {"cell", "exterior_facet", "exterior_facet_vert", "exterior_facet_top", "exterior_facet_bottom"}
+
+
+def expanded(form: Any, parameters: dict[str, Any] | None) -> Any:
+    """The form with its derivatives taken, and without the terms that then vanish."""
+    import ufl
+    from firedrake import Tensor
+    from firedrake.assemble import BaseFormAssembler
+
+    form = form.form if isinstance(form, Tensor) and not form.diagonal else form
+    if not isinstance(form, ufl.BaseForm) or (isinstance(form, ufl.Form) and form.empty()):
+        return form
+    return BaseFormAssembler.preprocess_base_form(form, mat_type="aij", form_compiler_parameters=parameters)
+
+
+def check_cell_local(kinds: set[str]) -> None:
+    if others := kinds - _CELL_LOCAL:
+        raise BrasError(
+            f"The form has interior-facet terms ({', '.join(sorted(others))}), which couple cells and so have no "
+            "element matrix. Give the form without them as Jp."
+        )
+
+
+def _check_bilinear(form: Any) -> None:
+    import ufl
+    from firedrake.slate.slate import TensorBase
+
+    if isinstance(form, TensorBase):
+        raise BrasError(
+            "The operator is a Slate expression, from which BRAS cannot read element matrices. If it resembles a mass "
+            "matrix, give that UFL form as Jp. For the condensed system of HybridizationPC or SCPC, use gamg or lu."
+        )
+    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
+        raise BrasError(
+            "The form is zero, so it is not positive definite. Under fieldsplit, BRAS belongs on the mass block: make "
+            "that split 0, with -pc_fieldsplit_0_fields if need be."
+        )
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+        raise BrasError(f"BRAS needs a bilinear UFL form, and this {type(form).__name__} is none. Give one as Jp.")
+
+
+def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
+    """The function space of an expanded form, or else the reason why BRAS cannot serve it."""
+    import firedrake
+
+    _check_bilinear(form)
+    space, trial_space = (argument.function_space() for argument in form.arguments())
+    if space != trial_space:
+        raise BrasError("BRAS needs the same test and trial space. Give a mass form on one space as Jp.")
+    if any(field.ufl_element().family() == "Real" for field in space):
+        raise BrasError("BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.")
+    if any("Trace" in repr(field.ufl_element()) for field in space) and any(
+        integral.integral_type() not in _CELL_LOCAL for integral in form.integrals()
+    ):
+        raise BrasError(
+            "The form is on a trace space, whose DOFs lie on facets and have no mass in any cell. Use -pc_type bjacobi "
+            "for that space, whose incomplete factors are exact for its mass matrix, under fieldsplit if it is one of "
+            "several."
+        )
+    check_cell_local({integral.integral_type() for integral in form.integrals()})
+    if len({field.mesh().topology for field in space}) > 1:
+        raise BrasError("The form's fields are on several meshes. Use fieldsplit, with one mesh to a split.")
+    if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):
+        raise BrasError(
+            "BRAS takes DirichletBC conditions only, as an EquationBC makes the operator nonsymmetric. Use gmres with "
+            "jacobi, or put BRAS under an AuxiliaryOperatorPC that has a DirichletBC in its place."
+        )
+    return space
+
+
+def with_operators_evaluated(form: Any) -> tuple[Any, Callable[[], None]]:
+    """The form with a Function for each symbolic interpolation or external operator, and what updates those."""
+    import firedrake
+    import pyadjoint
+    import ufl
+
+    operators = form.base_form_operators()
+    if any(len(operator.arguments()) > 1 for operator in operators):
+        raise BrasError(
+            "The form interpolates its test or trial function, and so has no element matrices. Use that function as is."
+        )
+    functions = {operator: firedrake.Function(operator.function_space()) for operator in operators}
+
+    def evaluate() -> None:
+        with pyadjoint.stop_annotating():
+            for operator, function in functions.items():
+                function.assign(firedrake.assemble(operator))
+
+    return (ufl.replace(form, functions), evaluate) if functions else (form, lambda: None)
