@@ -12,6 +12,7 @@ CHOICES = {
     "ksp_type": ("bras", "bras", "bras", "cg"),
     "ksp_bras_method": ("cg", "chebyshev", "richardson"),
     "ksp_bras_condense": (True, False),
+    "ksp_bras_pairs": ("always", "never"),
     "pc_bras_storage": ("auto", "element", "aij"),
     "pc_bras_weights": ("diagonal", "multiplicity", "block"),
     "ksp_initial_guess_nonzero": (False, True),

@@ -18,7 +18,7 @@ from twins import from_lanes, lower, to_lanes
 
 pytestmark = pytest.mark.arrays
 CELLS, SIZE = 24, 45
-SIZES = [1, 2, 3, 4, 5, 6, 7, 9, 10, 12, 13, 22]
+SIZES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 13, 22]
 
 
 @pytest.fixture(params=available())

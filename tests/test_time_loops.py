@@ -6,9 +6,10 @@ import pytest
 
 import petsc_bras
 from petsc_bras.problems.meshes import unit_mesh
+from petsc_bras.problems.system import random_rhs
 
 from cases import mass, square, zero_on
-from helpers import COMM, SOLVERS, events
+from helpers import COMM, SOLVERS, assert_same, events
 from stateful import play
 
 pytestmark = pytest.mark.mpi
@@ -107,3 +108,16 @@ def test_splits_in_one_space_keep_their_own_cells_when_their_coefficients_have_m
     with pytest.warns(RuntimeWarning, match="disagree"):
         solver.solve(found := fd.Function(field * field), fd.assemble((c + 2 * d) * fd.dx))
     assert np.allclose(found.dat.data_ro, 1, rtol=1e-8)
+
+
+@strict
+def test_a_constant_jacobian_is_solved_in_pairs_and_in_fewer_steps():
+    space = fd.FunctionSpace(unit_mesh(2, 24, perturb=0.15), "BDM", 2)
+    load, counts, fields = random_rhs(space), [], [fd.Function(space) for _ in range(2)]
+    for constant, u in enumerate(fields):
+        problem = fd.LinearVariationalProblem(mass(space), load, u, constant_jacobian=bool(constant))
+        (solver := fd.LinearVariationalSolver(problem, solver_parameters=FAST | {"mat_type": "matfree"})).solve()
+        assert solver.snes.ksp.getPythonContext().solver.cells.in_pairs == constant
+        counts.append(solver.snes.ksp.its)
+    assert_same(*fields)
+    assert counts[1] < counts[0]

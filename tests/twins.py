@@ -97,3 +97,13 @@ def checksum(words):
     mixed = (pairs ^ (pairs >> np.uint64(32))) + np.arange(len(pairs), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed *= np.uint64(0xBF58476D1CE4E5B9)
     return (int((mixed ^ (mixed >> np.uint64(29))).sum()) + len(words) % 2 * int(words[-1])) % 2**64
+
+
+def pair_cells(dofs, least):
+    """Each cell's partner, or -1."""
+    common, partner = (dofs[:, None, :, None] == dofs[None, :, None, :]).sum(axis=(2, 3)), np.full(len(dofs), -1)
+    for cell in range(len(dofs)):
+        free = common[cell] * (partner < 0) * (np.arange(len(dofs)) > cell)
+        if partner[cell] < 0 and free.max() >= least:
+            partner[cell], partner[free.argmax()] = free.argmax(), cell
+    return partner

@@ -117,7 +117,9 @@ class Bench:
 
     def _create(self, options: dict[str, Any]) -> Any:
         system, (matrix, _) = self.system, self.matrix(self._mat_type(options))
-        problem = fd.LinearVariationalProblem(system.form, system.rhs, self.solution, bcs=system.bcs)
+        problem = fd.LinearVariationalProblem(
+            system.form, system.rhs, self.solution, system.bcs, constant_jacobian=True
+        )
         # The solver's own matrix is never used, so it need not take up room.
         solver = fd.LinearVariationalSolver(
             problem, solver_parameters=options | {"mat_type": "matfree"}, options_prefix=self._prefix

@@ -17,7 +17,7 @@ HERE = Path(__file__).resolve().parent
 PLUGIN = "libpetscbras.so"
 RECORD = "build.json"
 PLUGIN_SOURCES = ("plugin.c", "iterate.c", "plex.c", "cpu.c")
-KERNEL_SOURCES = ("apply.c", "factor.c", "interior.c", "rows.c", "schwarz.c", "vectors.c")
+KERNEL_SOURCES = ("apply.c", "factor.c", "interior.c", "pairs.c", "rows.c", "schwarz.c", "vectors.c")
 #: Compiler flags of each instruction set, best first.
 INSTRUCTION_SETS = {
     "avx512": ("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"),

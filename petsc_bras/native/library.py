@@ -53,6 +53,10 @@ class Library:
         self.condense = _declare(c.condense, _N, _N, _N, _A, _A, _A, _A, _A)
         self.recover = _declare(c.recover, _N, _N, _N, _A, _A, _A, _A, _A, _A)
         self.expand = _declare(c.expand, _N, _N, _N, _A, _A, _A, _A, _A, _A, _A)
+        # pairs.c
+        self.pair_cells = _declare(c.pair_cells, _N, _N, _N, _A, _A, _A, _A, _A)
+        self.pair_dofs = _declare(c.pair_dofs, _N, _N, _N, _A, _A, _A, _A, _A, result=_N)
+        self.pair_matrices = _declare(c.pair_matrices, _N, _N, _N, _N, _A, _A, _A)
         # rows.c
         self.rows_transpose = _declare(c.rows_transpose, _N, _A, _N, _A, _A)
         self.rows_number = _declare(c.rows_number, _N, _A, _N, _A, _A, _A, _A, _A)

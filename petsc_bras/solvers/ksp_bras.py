@@ -10,6 +10,7 @@ from ..algebra.krylov.mass_solver import MassSolver
 from ..algebra.parallel.probe import fixed_diagonal
 from ..errors import BrasError, warn
 from ..frontends.finding import ORIGINAL
+from ..frontends.firedrake.solvers import is_declared_constant
 from ..native import plugin
 from ..native.kernels import kernels
 from ..native.plugin import EPSILON
@@ -20,6 +21,9 @@ from .pc_bras import STORAGE, BrasPC, constrained_diagonal, describe_storage
 
 METHOD = Option("ksp_bras_method", "cg", "The iteration", ("cg", "chebyshev", "richardson"))
 CONDENSE = Option("ksp_bras_condense", True, "Eliminate the DOFs inside cells exactly, for cg and chebyshev")
+PAIRS = Option(
+    "ksp_bras_pairs", "auto", "Condense cells in pairs: a slower set-up, faster solves", ("auto", "always", "never")
+)
 TIGHTEN = Option("ksp_bras_tighten", False, "For cg as an inner solve: lower the tolerance as far as X proves poor")
 _REASON = PETSc.KSP.ConvergedReason
 #: The operator's own residual confirms the iteration's if it exceeds that, or the tolerance, by no more than this.
@@ -31,7 +35,7 @@ ROUNDING_FLOOR = 4096 * EPSILON
 class BrasKSP(Context):
     """Its data are in the cache of its PC, which PETSc tells of more changes than it tells a KSP."""
 
-    OPTIONS = (METHOD, CONDENSE, TIGHTEN)
+    OPTIONS = (METHOD, CONDENSE, PAIRS, TIGHTEN)
 
     def __init__(self) -> None:
         super().__init__()
@@ -74,7 +78,8 @@ class BrasKSP(Context):
         source: Source = cache.get("source", Depends.MATRICES, lambda: cache.source(matrix, pc))
         inverse = context.inverse(pc).storage if context.settings[STORAGE] == "aij" else None
         condense = self.settings[CONDENSE] and method != "richardson" and inverse is None
-        cells = context.cells(source, "cells of M and X", condense=condense, mass=True)
+        pairs = self.settings[PAIRS] == "always" or (self.settings[PAIRS] == "auto" and is_declared_constant(pc))
+        cells = context.cells(source, "cells of M and X", condense=condense, mass=True, pairs=pairs)
         fixed = constrained_diagonal(cache, source, matrix)
         if operator != matrix and not (cache.is_form(operator) and cache.is_form(matrix)):
             fixed = fixed_diagonal(operator, source.numbering, otherwise=fixed)
@@ -202,6 +207,6 @@ class BrasKSP(Context):
             yield f"M: {cells.describe(cells.mass)}"
         else:
             yield f"they disagree with the operator by {solver.mismatch:.1e}, so PETSc applies it by its own product"
-        yield describe_storage(storage, cells.rows)
+        yield describe_storage(storage, cells.rows) + ", with cells in pairs" * cells.in_pairs
         if storage != "aij":
             yield f"X: {cells.describe(cells.inverse)}"

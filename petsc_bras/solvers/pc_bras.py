@@ -100,13 +100,13 @@ class BrasPC(PCContext):
         else:
             self.inverse(pc)
 
-    def cells(self, source: Source, name: str, *, condense: bool, mass: bool) -> CellSystem:
+    def cells(self, source: Source, name: str, *, condense: bool, mass: bool, pairs: bool = False) -> CellSystem:
         """The cells' data under this name, with X unless that is assembled."""
         storage = self.settings[STORAGE]
 
         def create() -> CellSystem:
             rows = storage != "element" and prefers_rows(source.elements)
-            return CellSystem(source.elements, source.numbering, condense=condense, rows=rows)
+            return CellSystem(source.elements, source.numbering, condense=condense, rows=rows, pairs=pairs)
 
         def fill() -> CellSystem:
             with SETUP_EVENT:

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...elements import Elements
-from ...errors import together
+from ...errors import BrasError, together
 from ...native.kernels import Array, kernels
 from ...native.parts import Interior, Part
 from ...native.plugin import SCALAR
@@ -15,7 +15,9 @@ from ..bras.signs import positive
 from ..parallel.halo import Halo
 from ..parallel.numbering import FreeNumbering
 from .batches import Layout
+from .chunk import check_definite
 from .operator import CellOperator
+from .pairs import paired
 from .storage import Storage, Sums
 from .weights import Weighting
 
@@ -31,9 +33,14 @@ class CellSystem:
     """The operators `mass` and `inverse` on the skeleton; both are zero on constrained rows. Collective throughout.
 
     With `condense`, `mass` is the Schur complement of the interior DOFs, and `inverse` is BRAS applied to that.
+    With `pairs` as well, neighbouring cells are joined first where that is faster.
     """
 
-    def __init__(self, elements: Elements, numbering: FreeNumbering, *, condense: bool, rows: bool) -> None:
+    def __init__(
+        self, elements: Elements, numbering: FreeNumbering, *, condense: bool, rows: bool, pairs: bool = False
+    ) -> None:
+        self._given, elements = elements, paired(elements, numbering) if pairs and condense and not rows else elements
+        self.in_pairs = elements is not self._given
         self._elements, self.layout = elements, Layout(elements, numbering, condense=condense, merge=rows)
         self.size, self.rows = self.layout.skeleton.size, rows
         self._storages = [Storage(self.layout, batches, rows=rows) for batches in self.layout.classes]
@@ -51,6 +58,14 @@ class CellSystem:
 
     def fill(self, weights: str | None, *, mass: bool) -> None:
         """Renew the values: of X unless `weights` is None, and of M if `mass`."""
+        try:
+            self._fill(weights, mass=mass)
+        except BrasError:
+            if self.in_pairs:  # name the very cell, and its own fault
+                check_definite(positive(self._given), self.layout.numbering)
+            raise
+
+    def _fill(self, weights: str | None, *, mass: bool) -> None:
         skeleton, elements = self.layout.skeleton, positive(self._elements)
         self.sign = elements.sign
         weighting = None if weights is None else Weighting(elements, self.layout.numbering, weights)

@@ -63,14 +63,14 @@ class Numbering:
         """
         if self.comm.size > 1:
             forest, unit = self.forest(np.arange(self.size, self.total)), unit_of(values.dtype)
-            unit = unit.Create_contiguous(values[0].size).Commit()
-            forest.reduceBegin(unit, shares := values.copy(), values, MPI.SUM)
-            forest.reduceEnd(unit, shares, values, MPI.SUM)
-            forest.bcastBegin(unit, values, shares, MPI.REPLACE)
-            forest.bcastEnd(unit, values, shares, MPI.REPLACE)
-            values[self.size : self.total] = shares[self.size : self.total]
+            for column in values.reshape(len(values), -1).T:
+                shares, sums = column.copy(), column.copy()
+                forest.reduceBegin(unit, shares, sums, MPI.SUM)
+                forest.reduceEnd(unit, shares, sums, MPI.SUM)
+                forest.bcastBegin(unit, sums, shares, MPI.REPLACE)
+                forest.bcastEnd(unit, sums, shares, MPI.REPLACE)
+                column[: self.size], column[self.size :] = sums[: self.size], shares[self.size :]
             forest.destroy()
-            unit.Free()
         return values
 
     def count(self, elements: Elements) -> Array:

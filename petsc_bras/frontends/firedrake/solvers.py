@@ -73,6 +73,12 @@ def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements
     return max(origins, key=lambda origin: prefix.startswith(origin.prefix) * len(origin.prefix)).elements(previous)
 
 
+def is_declared_constant(pc: PETSc.PC) -> bool:
+    """Whether the PC serves a Firedrake solver whose Jacobian is constant, and so will be solved with many times."""
+    stack = dm.getAttr("__appctx__") if (dm := pc.getDM()) else None
+    return bool(stack and stack[-1]._problem._constant_jacobian)
+
+
 def watch_form(matrix: PETSc.Mat) -> Callable[[], int] | None:
     """For a matrix-free operator that is nothing but a form: a function that gives a checksum of the form's inputs."""
     if (held := _implicit(matrix)) is None:
