@@ -16,7 +16,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 PLUGIN = "libpetscbras.so"
 RECORD = "build.json"
-PLUGIN_SOURCES = ("plugin.c", "iterate.c", "plex.c", "cpu.c")
+PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "cpu.c")
 KERNEL_SOURCES = ("apply.c", "factor.c", "interior.c", "pairs.c", "rows.c", "schwarz.c", "vectors.c")
 #: Compiler flags of each instruction set, best first.
 INSTRUCTION_SETS = {

@@ -74,7 +74,7 @@ def _declare(function: Any, *arguments: Any, result: type | None = None) -> Any:
 
 
 _P, _N = _Pointer, ctypes.c_int64
-# plugin.c and plex.c describe these,
+# plugin.c, access.c and plex.c describe these,
 register = _declare(_library.PetscDLLibraryRegister_petscbras)
 report = _declare(_library.PetscBrasReport, _P, _P)
 outdate = _declare(_library.PetscBrasOutdate, _P)

@@ -11,6 +11,7 @@ The record is read again only when its matrix has changed in that sense, or anot
 """
 
 import enum
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -25,7 +26,8 @@ from ..frontends.firedrake.solvers import watch_form
 from ..native import plugin
 
 Item = TypeVar("Item")
-_ASSEMBLED = ("aij", "dense", "sell", "diagonal")
+#: The types that own their entries. Others, such as MAIJ, follow an object of the user's.
+_ASSEMBLED = re.compile("(seq|mpi)(s?b?aij|dense|sell)")
 
 
 class Depends(enum.IntEnum):
@@ -61,7 +63,7 @@ class _Leaf:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.form = watch_form(matrix)
-        self.unknown = self.form is None and not any(word in matrix.getType() for word in _ASSEMBLED)
+        self.unknown = self.form is None and not _ASSEMBLED.match(matrix.getType())
         self.state: tuple[int, ...] = ()
         self.content: object = None
 

@@ -114,7 +114,10 @@ INLINE double batches(int format, count n, int small, const Blocks *B, count fir
 #define FORMAT(format) \
   static double apply_##format(const Blocks *B, count first, count last, const scalar *x, scalar *y) \
   { \
-    switch (B->n) { SIZE(format, 3) SIZE(format, 4) SIZE(format, 6) SIZE(format, 8) SIZE(format, 9) SIZE(format, 10) SIZE(format, 12) } \
+    switch (B->n) { \
+      SIZE(format, 3) SIZE(format, 4) SIZE(format, 6) SIZE(format, 8) \
+      SIZE(format, 9) SIZE(format, 10) SIZE(format, 12) \
+    } \
     vec xk[B->n + 1] __attribute__((aligned(64))), yk[B->n + 1] __attribute__((aligned(64))); \
     return batches(format, B->n, 0, ARGUMENTS, xk, yk); \
   }

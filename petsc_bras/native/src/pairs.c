@@ -23,9 +23,9 @@ void pair_cells(count cells, count n, count least, const int32_t *dofs, const in
 }
 
 /* The `size` DOFs of each pair of `members` (pairs, 2), and the place there of each DOF of its two cells. They are
-   sorted by the `kind` of their position in a cell: 0 inside it, 1 on a facet, 2 elsewhere. So that every pair has those
-   that it can eliminate at the same places, the order is: inside, on the common facet, elsewhere, on other facets.
-   Returns whether each pair had `size` DOFs. */
+   sorted by the `kind` of their position in a cell: 0 inside it, 1 on a facet, 2 elsewhere. So that every pair has
+   those that it can eliminate at the same places, the order is: inside, on the common facet, elsewhere, on other
+   facets. Returns whether each pair had `size` DOFs. */
 count pair_dofs(count pairs, count n, count size, const int32_t *dofs, const int32_t *members, const uint8_t *kind,
                 int32_t *joined, uint8_t *place)
 {

@@ -1,0 +1,127 @@
+/* The PETSc calls and facts that petsc4py lacks. */
+#include <petsc/private/kspimpl.h>
+#include <petsc/private/pcimpl.h>
+#include <petscsnes.h>
+
+/* Two numbers that identify a matrix's pattern, and one that changes with its values. */
+PetscErrorCode PetscBrasState(Mat A, int64_t state[3])
+{
+  MatState now;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetState(A, &now));
+  state[0] = now.id, state[1] = now.nonzerostate, state[2] = now.state;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* An inner PC inherits the error policy, for which petsc4py has no getter. */
+PetscErrorCode PetscBrasInheritErrors(PC outer, PC inner)
+{
+  return PCSetErrorIfFailure(inner, outer->erroriffailure);
+}
+
+/* Composing is the one way to hand petsc4py an object that it has no getter for. */
+PetscErrorCode PetscBrasComposeFirstSplit(Mat schur, const char key[])
+{
+  KSP ksp;
+
+  PetscFunctionBegin;
+  PetscCall(MatSchurComplementGetKSP(schur, &ksp));
+  PetscCall(PetscObjectCompose((PetscObject)schur, key, (PetscObject)ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Under -ksp_use_explicittranspose the KSP holds a transposed copy of Pmat. This composes the original on it. */
+PetscErrorCode PetscBrasComposeOriginal(KSP ksp, const char key[])
+{
+  if (!ksp->transpose.BT) return PETSC_SUCCESS;
+  return PetscObjectCompose((PetscObject)ksp->transpose.BT, key, (PetscObject)ksp->transpose.B);
+}
+
+PetscErrorCode PetscBrasGalerkin(PC multigrid)
+{
+  return PCMGSetGalerkin(multigrid, PC_MG_GALERKIN_BOTH);
+}
+
+/* The bitwise or of a number over an object's ranks. */
+PetscErrorCode PetscBrasAnyBits(PetscObject object, int *bits)
+{
+  PetscFunctionBegin;
+  PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, bits, 1, MPI_INT, MPI_BOR, PetscObjectComm(object)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Two more facts for which petsc4py has no getter. */
+int PetscBrasReuses(PC pc)
+{
+  return pc->reusepreconditioner;
+}
+
+PetscErrorCode PetscBrasHasTranspose(Mat A, int *answer)
+{
+  PetscBool has;
+
+  PetscFunctionBegin;
+  PetscCall(MatHasOperation(A, MATOP_MULT_TRANSPOSE, &has));
+  *answer = has;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Adds Hermitian blocks, in the layout of lanes.h, through the local-to-global map; negative indices are skipped. */
+PetscErrorCode PetscBrasInsert(Mat A, int64_t batches, int64_t n, int64_t lanes, const int32_t *index,
+                               const PetscScalar *packed)
+{
+  PetscScalar *block;
+  PetscInt    *dofs;
+
+  PetscFunctionBegin;
+  PetscCall(PetscMalloc2(n * n, &block, n, &dofs));
+  for (int64_t b = 0; b < batches; b++, index += n * lanes, packed += n * (n + 1) / 2 * lanes)
+    for (int64_t l = 0; l < lanes; l++) {
+      for (int64_t i = 0, e = l; i < n; i++) {
+        dofs[i] = index[i * lanes + l];
+        for (int64_t j = 0; j <= i; j++, e += lanes)
+          block[j * n + i] = PetscConj(packed[e]), block[i * n + j] = packed[e];
+      }
+      PetscCall(MatSetValuesLocal(A, n, dofs, n, dofs, block, ADD_VALUES));
+    }
+  PetscCall(PetscFree2(block, dofs));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* An MPIAIJ matrix claims this operation even if its diagonal block, having no inodes, lacks it.
+   PCEISENSTAT then fails. */
+PetscErrorCode PetscBrasAllowEisenstat(Mat matrix)
+{
+  Mat       block;
+  PetscBool has;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetDiagonalBlock(matrix, &block));
+  PetscCall(MatHasOperation(block, MATOP_MULT_DIAGONAL_BLOCK, &has));
+  if (!has) PetscCall(MatSetOperation(matrix, MATOP_MULT_DIAGONAL_BLOCK, NULL));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* While SNESVINEWTONRSLS solves a reduced system with this DM, composes on `holder` the rows that it has "kept", and
+   the "whole" matrix unless a library has taken the SNES's place in the DM. PETSc has no getter for either. */
+PetscErrorCode PetscBrasComposeReduction(DM dm, PetscObject holder)
+{
+  struct {
+    PetscInt size;
+    IS       kept;
+  } *reduction; /* the start of DM_SNESVI in PETSc's virs.c */
+  KSPComputeOperatorsFn *compute;
+  PetscObject            snes;
+  Mat                    whole;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectContainerQuery((PetscObject)dm, "VI", &reduction));
+  PetscCall(PetscObjectCompose(holder, "kept", (PetscObject)reduction->kept));
+  PetscCall(DMKSPGetComputeOperators(dm, &compute, &snes));
+  if (snes && PetscCheckPointer(snes, PETSC_OBJECT) && snes->classid == SNES_CLASSID) {
+    PetscCall(SNESGetJacobian((SNES)snes, NULL, &whole, NULL, NULL));
+    PetscCall(PetscObjectCompose(holder, "whole", (PetscObject)whole));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
