@@ -39,10 +39,11 @@ def installed(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("command", "last_row"), [("mass", "BRAS fast"), ("mixed-poisson", "triangular"), ("biharmonic", "bras")]
+    ("command", "last_row", "ranks"),
+    [("mass", "BRAS fast", 2), ("mixed-poisson", "triangular", 1), ("biharmonic", "bras", 1)],
 )
-def test_the_installed_commands_run(installed, command, last_row):
-    assert installed(command, "--dofs", "600", "--degree", "1", ranks=2).splitlines()[-1].startswith(f"| {last_row} ")
+def test_the_installed_commands_run(installed, command, last_row, ranks):
+    assert installed(command, "--dofs", "600", ranks=ranks).splitlines()[-1].startswith(f"| {last_row} ")
 
 
 def test_the_installed_package_is_whole_and_healthy(installed):

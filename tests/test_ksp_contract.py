@@ -1,5 +1,7 @@
 """What KSPSolve expects of a type, in the order of its source, with the cells as the operator and without."""
 
+import warnings
+
 import numpy as np
 import pytest
 from petsc4py import PETSc
@@ -65,10 +67,10 @@ def test_transposed_solves_between_plain_ones(system, method, guess):
         assert ksp.is_converged and close(whole(system.x), expected, 1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:petsc-bras" if np.dtype(PETSc.ScalarType).kind == "c" else "error::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["cells", "assembled"])
 def test_an_explicit_transpose(kind):
-    """A transposed copy of a complex matrix is no longer its cells."""
+    if np.dtype(PETSc.ScalarType).kind == "c":  # the transposed copy is then no longer its cells
+        warnings.filterwarnings("ignore", "petsc-bras")
     system = System("assembled")
     ksp = system.ksp() if kind == "assembled" else make_ksp(system.pmat, FAST)
     PETSc.Options(ksp.getOptionsPrefix())["ksp_use_explicittranspose"] = True

@@ -63,7 +63,7 @@ def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(degree, 
     options = petsc_bras.mixed_poisson_options(degree, 2, variant=variant) | {"ksp_rtol": 1e-8}
     benches = (
         Bench(mixed_system(unit_mesh(2, n * (5 - degree), perturb=0.15), "BDM", degree), prefix="growth_")
-        for n in (6, 24)
+        for n in (8, 32)
     )
     small, large = (bench.run(variant, options, once=True) for bench in benches)
     assert large.converged and large.iterations < 1.25 * small.iterations

@@ -1,5 +1,7 @@
 """Cells in pairs: the same operator, fewer DOFs to iterate on, and faults still named by their cell."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from petsc4py import PETSc
@@ -71,3 +73,14 @@ def test_the_second_cell_of_a_pair_is_named():
     problem.matrices[2] *= -1
     with pytest.raises(PETSc.Error, match=r"cell 2\b.*mixed signs"):
         make_ksp(operator, PAIRS).setUp()
+
+
+def test_a_front_end_is_asked_for_each_cell_once_and_in_order():
+    elements, asked = triangles(7).elements(), []
+    group = replace(
+        elements.groups[0], matrices=lambda cells: asked.append(cells) or elements.groups[0].matrices(cells)
+    )
+    joined = pairs.paired(replace(elements, groups=(group,)), FreeNumbering(elements)).groups[0]
+    last = len(joined.dofs) - 1
+    assert np.array_equal(*joined.matrices(np.array([0, last, last]))[1:])
+    assert all((np.diff(cells) > 0).all() for cells in asked)

@@ -101,3 +101,18 @@ def test_elements_of_another_size_are_refused():
     petsc_bras.attach(operator := distributed(np.eye(5)), Problem.chain(0).elements())
     with pytest.raises(PETSc.Error, match="Attach those of this very operator"):
         make_ksp(operator, BRAS).setUp()
+
+
+@pytest.mark.parametrize("storage", ["element", "aij"])
+def test_auto_keeps_to_diagonal_weights_where_a_cell_is_too_ill_conditioned_for_blocks(
+    storage, shared_folder, monkeypatch
+):
+    monkeypatch.setattr("petsc_bras.solvers.pc_bras.choose_weights", lambda elements, kind: "block")
+    problem = Problem.chain(0, interior=0)
+    operator, options = problem.operator(), BRAS | {"pc_bras_storage": storage}
+    problem.matrices[8] = np.eye(4)
+    problem.matrices[5:12, :2, :2] += 1e12 * np.outer(*[[0.6, 0.8]] * 2)
+    with pytest.raises(PETSc.Error, match="not positive definite"):
+        make_ksp(operator, options, pc_bras_weights="block").setUp()
+    (ksp := make_ksp(operator, options)).setUp()
+    assert "weights: diagonal (auto)" in view_of(ksp, shared_folder)

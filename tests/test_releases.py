@@ -55,7 +55,7 @@ def test_result_files_open_whole(path):
     ("script", "folder", "flags", "expected"),
     [
         ("benchmark", "benchmark", ["--quick"], ["| 2D RT 2 ", "| 2D Lagrange 4 ", "| 2D BDM 2 ", "| 2D Q 1 "]),
-        ("reproduce", "reproduction", ["--quick"], ["4 of 90 cases are finished"]),
+        ("reproduce", "reproduction", ["--quick"], ["4 of 86 cases are finished"]),
         ("scaling", "scaling", [], ["Cost model", "BRAS Chebyshev"]),
     ],
 )

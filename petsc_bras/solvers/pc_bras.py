@@ -1,5 +1,6 @@
 """-pc_type bras: apply X = E M_br^-1 E^T."""
 
+import functools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
@@ -12,10 +13,11 @@ from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
 from ..algebra.fast.assembly import AssembledInverse
 from ..algebra.fast.cellwise import CellSystem, prefers_rows
 from ..algebra.parallel.probe import fixed_diagonal
+from ..errors import BrasError
 from ..native import plugin
 from ..native.kernels import Array, kernels
 from .context import SETUP_EVENT, PCContext, reported
-from .freshness import Cache, Depends, Depth, Source
+from .freshness import Cache, Depends, Depth, Item, Source
 from .options import Option
 
 WEIGHTS = Option("pc_bras_weights", "auto", "How the cells' inverses are averaged", ("auto", *WEIGHT_KINDS))
@@ -29,14 +31,22 @@ def describe_storage(setting: str, rows: bool) -> str:
     return "storage: " + ("aij, as compact rows (auto: more cells than DOFs)" if rows else "element (auto)")
 
 
-def chosen_weights(cache: Cache, source: Source, setting: str) -> str:
-    """`auto` is decided once for a record."""
-    return cache.keep("weights", lambda: choose_weights(source.elements, setting))
+def with_weights(cache: Cache, source: Source, setting: str, use: Callable[[str], Item]) -> Item:
+    """Call `use` with the weights for this setting. `auto` is decided once for a record."""
+    choice = cache.keep("weights", lambda: [choose_weights(source.elements, setting)])
+    try:
+        return use(choice[0])
+    except BrasError:
+        # Folding block weights into a sliver that was not in the sample can round it to indefinite.
+        if (setting, choice[0]) != ("auto", "block"):
+            raise
+    result, choice[0] = use("diagonal"), "diagonal"
+    return result
 
 
 def describe_weights(cache: Cache, setting: str) -> str:
-    chosen = cache.kept("weights")
-    return f"{chosen} (auto)" if setting == "auto" and chosen else setting
+    choice = cache.kept("weights")
+    return f"{choice[0]} (auto)" if setting == "auto" and choice else setting
 
 
 def constrained_diagonal(cache: Cache, source: Source, matrix: PETSc.Mat) -> Array:
@@ -51,7 +61,7 @@ def assembled_inverse(cache: Cache, source: Source, weights: str, fixed: Array) 
     def fill() -> AssembledInverse:
         with SETUP_EVENT:
             inverse = cache.keep("assembled", lambda: AssembledInverse(source.elements, source.numbering))
-            inverse.fill(chosen_weights(cache, source, weights))
+            with_weights(cache, source, weights, inverse.fill)
         return inverse
 
     inverse = cache.get("assembled", Depends.VALUES, fill)
@@ -111,8 +121,10 @@ class BrasPC(PCContext):
         def fill() -> CellSystem:
             with SETUP_EVENT:
                 cells = self.cache.keep(name, create)
-                weights = chosen_weights(self.cache, source, self.settings[WEIGHTS])
-                cells.fill(None if storage == "aij" else weights, mass=mass)
+                if storage == "aij":
+                    cells.fill(None, mass=mass)
+                else:
+                    with_weights(self.cache, source, self.settings[WEIGHTS], functools.partial(cells.fill, mass=mass))
             return cells
 
         return self.cache.get(name, Depends.VALUES, fill)

@@ -13,7 +13,7 @@ from ...native.kernels import Array
 #: No DOFs are strongly coupled in a cell whose diagonally scaled matrix has a smaller condition number than this.
 WELL_CONDITIONED = 100
 #: Block weights cost more to set up and rule out shared matrices, so they must lower the bound on lambda_max this much.
-#: The gain is 1 for Bernstein and, on good meshes, in H(div) and H(curl); 3 for HCT, 15 for Argyris and 50 for Bell.
+#: The gain is 1 for Bernstein, in H(div) and, on good meshes, in H(curl); 3 for HCT, 15 for Argyris and 50 for Bell.
 WORTHWHILE_GAIN = 1.8
 SAMPLE_CELLS = 3
 #: Cells with more DOFs are of so high a degree that the trial itself would be felt.
@@ -44,7 +44,8 @@ def _gain(group: CellGroup, cell: int, others: Array) -> float:
     copies = matches[touching].astype(float)
     assembled = (copies.swapaxes(1, 2) @ group.matrices(others[touching]) @ copies).sum(axis=0)
     cells = copies.any(axis=1).T
-    entities = (cells[:, None] == cells).all(axis=2) & (cells.sum(axis=1) > 1)
+    # Facets do not count. Their DOFs are coupled only on stretched cells, where blocks cost more than they save.
+    entities = (cells[:, None] == cells).all(axis=2) & (cells.sum(axis=1) > 2)
     bounds, sign = [], np.sign(own.trace().real)
     for pattern in (identity := np.eye(len(dofs), dtype=bool), entities | identity):
         e = np.linalg.solve(assembled * pattern, own * pattern)

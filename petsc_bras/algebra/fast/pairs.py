@@ -41,9 +41,8 @@ def _matched(dofs: Array, rows: int, least: int) -> tuple[Array, Array]:
 def _pair_matrices(group: CellGroup, members: Array, place: Array, size: int, pairs: Array) -> Array:
     sums, places = np.zeros((len(pairs), size, size), SCALAR), place[pairs]
     for side, cells in enumerate(members[pairs].T):
-        order = np.argsort(cells, kind="stable")
-        matrices = np.empty((len(pairs), place.shape[2], place.shape[2]), SCALAR)
-        matrices[order] = group.matrices(cells[order])
+        ascending, order = np.unique(cells, return_inverse=True)
+        matrices = np.ascontiguousarray(group.matrices(ascending)[order], SCALAR)
         kernels.c.pair_matrices(len(pairs), place.shape[2], size, side, places, matrices, sums)
     return sums
 
