@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
+import petsc_bras
 from petsc_bras.algebra.bras.method import plain_inverse
 
 from helpers import (
@@ -13,6 +14,7 @@ from helpers import (
     applied,
     close,
     dense,
+    dense_bras,
     distributed,
     make_ksp,
     random,
@@ -163,3 +165,15 @@ def test_a_tightened_tolerance_follows_the_excess_of_x():
     excess = (np.vdot(rhs, inverse @ rhs) / np.vdot(rhs, exact)).real
     x = solve(make_ksp(problem.operator(), FAST, ksp_rtol=0.1, ksp_bras_tighten=True), rhs)
     assert excess > 30 and np.linalg.norm(mass @ x - rhs) <= 0.1 / excess * np.linalg.norm(rhs)
+
+
+def test_compact_rows_with_interior_and_constrained_dofs():
+    """More cells than DOFs, as where most are at their bounds; and a second type of cell that has an interior."""
+    rng, dofs = np.random.default_rng(0), [np.arange(80).reshape(40, 2) * 7 % 11, np.array([[0, 1, 11], [2, 3, 12]])]
+    matrices = [random_spd(rng, *some.shape) for some in dofs]
+    mass = dense_bras([*matrices[0], *matrices[1]], [*dofs[0], *dofs[1]], 13, "diagonal", [1])[0]
+    mine = [[array[: len(array) * (COMM.rank == 0)] for array in arrays] for arrays in (matrices, dofs)]
+    operator, rhs = distributed(mass, 13 * (COMM.rank == 0)), random(rng, 13)
+    petsc_bras.attach(operator, petsc_bras.elements_from_arrays(*mine, 13 * (COMM.rank == 0), constrained=[1]))
+    assert close(solve(ksp := make_ksp(operator, FAST), rhs), np.linalg.solve(mass, rhs), 1e-9)
+    assert ksp.getPythonContext().solver.cells.rows

@@ -36,7 +36,7 @@ class Storage:
         )
         self._rows = pattern if pattern is not None and pattern.fits else None
         self._index = batches.index if self._rows else batches.safe_index()
-        self.interior = Interior(batches.inner, self._index)
+        self.interior = Interior(batches.inner, batches.safe_index() if self._rows and batches.m else self._index)
         self.rooms: dict[str, Room] = {}
 
     def fill(self, elements: Elements, weighting: Weighting | None, *, mass: bool) -> Sums:
