@@ -123,6 +123,11 @@ def test_whole_calls_are_timed_five_times_in_turn_at_equal_residuals():
     assert "".join(order) == "ab" * 5
 
 
+def test_whole_calls_of_block_solvers_reach_equal_residuals():
+    record = blocks.mixed_calls_case("BDM", 1, 2, 1500, ("selfp-full", "triangular", "hybridization"))
+    assert [run["solver"] for run in record["runs"] if not 1e-10 < run["true_residual"] <= 1e-8] == []
+
+
 def test_the_benchmarks_of_size_vectors_and_explicit_runs(tmp_path):
     small = {"family": "Lagrange", "dim": 2, "degree": 2, "dofs": 400}
     every = benchmark_suites.cases(("size", "vectors", "explicit"), (), quick=True)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Sequence
 
 from ..problems import biharmonic, meshes, mixed_poisson
+from .calls import compare_calls
 from .results import Record
 from .timing import Bench, compare_warm, warm_up
 
@@ -30,6 +31,14 @@ def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str],
     ranked = sorted(record["runs"], key=lambda run: (not run["converged"], run["iterations"]))
     best = (next(run for run in ranked if run["solver"].split()[0] == label) | {"solver": label} for label in options)
     return record | {"runs": [*best]}
+
+
+def mixed_calls_case(family: str, degree: int, dim: int, dofs: int, solvers: Sequence[str]) -> Record:
+    """Whole calls of mixed Poisson solvers, on a perturbed mesh."""
+    n = meshes.resolution(lambda mesh: mixed_poisson.mixed_space(mesh, family, degree).dim(), dim, dofs)
+    options = {label: mixed_poisson.solvers(degree, dim)[label] for label in solvers}
+    make_system = functools.partial(mixed_poisson.mixed_system, family=family, degree=degree)
+    return compare_calls(make_system, meshes.unit_mesh(dim, n, perturb=meshes.PERTURBATION), options, alone=False)
 
 
 def biharmonic_case(

@@ -84,8 +84,12 @@ def compare_calls(
     solvers: dict[str, dict[str, Any]],
     *,
     built_once: Collection[str] = (),
+    alone: bool = True,
 ) -> Record:
-    """The content of a result file. Solvers whose set-up is too slow to be a rival's are `built_once`."""
+    """The content of a result file. Solvers whose set-up is too slow to be a rival's are `built_once`.
+
+    With `alone`, KSPSolve is timed by itself as well.
+    """
     small = meshes.small_like(mesh)
     for options in solvers.values():  # fills the compiler's caches
         _Caller(functools.partial(make_system, small), options).first()
@@ -97,11 +101,12 @@ def compare_calls(
             if not repeat:
                 caller.calibrate(solvers[label]["ksp_rtol"])
     repeated = interleaved({label: functools.partial(sample, caller.again) for label, caller in callers.items()})
-    alone = interleaved({label: functools.partial(sample, caller.iteration) for label, caller in callers.items()})
+    inner = interleaved({label: functools.partial(sample, c.iteration) for label, c in callers.items() if alone})
     runs = []
     for label, caller in callers.items():
         run = Run.of(label, solvers[label], caller.ksp, solvers[label]["ksp_rtol"])
-        run.samples = {"first": caller.firsts, "repeated": repeated[label], "iteration": alone[label]}
+        run.samples = {"first": caller.firsts, "repeated": repeated[label]}
+        run.samples |= {"iteration": inner[label]} if alone else {}
         run.solve_seconds = statistics.median(repeated[label])
         run.setup_seconds = max(statistics.median(caller.firsts) - run.solve_seconds, 0)
         run.extra = {"peak_mb": caller.peak_mb}

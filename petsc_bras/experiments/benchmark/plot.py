@@ -24,13 +24,8 @@ FIGURES = {
         (("over the best of Jacobi, ICC and SSOR", PEERS),),
         "Speed-up of KSPSolve",
     ),
-    "mixed-poisson": (
-        "mixed-poisson",
-        "iteration",
-        "triangular",
-        (_SELFP, _HYBRID),
-        "Mixed Poisson: speed-up of KSPSolve",
-    ),
+    "mixed-first": ("mixed-calls", "first", "triangular", (_SELFP, _HYBRID), "Mixed Poisson: the first solution"),
+    "mixed-repeated": ("mixed-calls", "repeated", "triangular", (_SELFP, _HYBRID), "Mixed Poisson: a repeated solve"),
 }
 
 

@@ -157,6 +157,16 @@ def _mixed_poisson(record: Record) -> Record:
     return _start(record) | _each_solver(record) | gains
 
 
+def _mixed_calls(record: Record) -> Record:
+    gains = {
+        f"{kind}, over {peer}": speed_up(record, [peer], "triangular", kind)
+        for peer in ("selfp-full", "hybridization")
+        for kind in ("first", "repeated")
+    }
+    memory = {f"{run['solver']} MB": round(run["extra"]["peak_mb"] or 0) for run in record["runs"]}
+    return _start(record) | _each_solver(record) | gains | memory
+
+
 def _biharmonic(record: Record) -> Record:
     runs = runs_of(record)
     memory = {f"{name} MB": runs[name]["extra"]["peak_mb"] for name in ("bras", "mumps")}
@@ -189,6 +199,7 @@ def report(records: Sequence[Record]) -> str:
         section("Growth with size", [_size(record) for record in of("size")]),
         section("Several vectors", [_vectors(record) for record in of("vectors")]),
         section("Explicit runs", [_explicit(record) for record in of("explicit")]),
+        section("Whole calls for mixed Poisson", [_mixed_calls(record) for record in of("mixed-calls")], entries),
         section("Mixed Poisson", [_mixed_poisson(record) for record in of("mixed-poisson")], entries),
         section("Biharmonic", [_biharmonic(record) for record in of("biharmonic")], entries),
     ])  # fmt: skip

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..blocks import biharmonic_case, mixed_poisson_case
+from ..blocks import biharmonic_case, mixed_calls_case, mixed_poisson_case
 from ..campaign import Case
 from .mass import explicit_case, loop_case, many_vectors_case, mass_case
 
 #: The suites that run by default.
-PUBLISHED = ("loop", "small", "iteration")
+PUBLISHED = ("loop", "small", "iteration", "mixed-calls")
 SUITES = (
     *PUBLISHED,
     "paper",
@@ -72,6 +72,11 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
             (loop_case, space(*row, 5_000) | {"solvers": ("ICC", "Cholesky")}) for row in published if row[2] > 1
         ],
         "iteration": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS[:3]}) for row in published],
+        "mixed-calls": [
+            (mixed_calls_case, space("BDM", dim, degree, 250_000) | {"solvers": block_solvers[1:]})
+            for dim in (2, 3)
+            for degree in (1, 2, 3)
+        ],
         "paper": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS}) for row in spaces],
         "assembled": [(mass_case, space(*row) | {"solvers": ("ICC", "Jacobi", "BRAS assembled")}) for row in _SAMPLE],
         "coefficient": [
