@@ -161,7 +161,7 @@ def test_bras_schur_is_set_up_for_new_entries_only_and_not_when_reused():
     system.a11 *= 2
     assert set_ups() == (0, 0)
     second.setReusePreconditioner(False)
-    assert set_ups() == (1, 0)  # and X is kept
+    assert set_ups() == (1, 0)
     system.check_schur(ksp, system.inverse)
     petsc_bras.attach(system.blocks[0], (other := Problem.chain(1, cells=12, constrained=(4,))).elements())
     system.check_schur(ksp, other.reference()[1])

@@ -10,6 +10,8 @@ from petsc_bras.experiments.timing import Bench
 from petsc_bras.problems.meshes import unit_mesh
 from petsc_bras.problems.mixed_poisson import mixed_form, mixed_space, mixed_system
 
+from helpers import close, dense
+
 pytestmark = pytest.mark.mpi
 #: The whole of what the manual says to type.
 PLAIN = {
@@ -70,7 +72,7 @@ def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(degree, 
 
 
 @pytest.mark.parametrize(
-    ("options", "mat_type"), [(PLAIN | {"ksp_type": "fgmres"}, "aij"), (MINRES, "nest")], ids=["plain", "minres"]
+    ("options", "mat_type"), [(PLAIN | {"ksp_type": "fgmres"}, "aij"), (MINRES, "matfree")], ids=["plain", "minres"]
 )
 def test_flux_conditions_and_a_changing_permeability(options, mat_type):
     mesh = unit_mesh(2, 6, perturb=0.15)
@@ -88,7 +90,7 @@ def test_flux_conditions_and_a_changing_permeability(options, mat_type):
     assert counts[1] <= counts[0] + 5  # a stale Schur complement would be out by a factor of 1000
 
 
-@pytest.mark.parametrize("mat_type", ["aij", "nest"])
+@pytest.mark.parametrize("mat_type", ["aij", "nest", "matfree"])
 @pytest.mark.parametrize("name", ["minres", "tuned"])
 def test_pure_neumann(name, mat_type):
     space = mixed_space(unit_mesh(2, 8, perturb=0.15), "RT", 2)
@@ -115,7 +117,20 @@ def test_the_fields_in_the_other_order(mat_type):
         solved(form, source(space, 0), options)
 
 
-def test_matrix_free_blocks_are_refused():
-    space = mixed_space(unit_mesh(2, 3), "BDM", 1)
-    with pytest.raises(PETSc.Error, match="must be assembled"):
-        solved(mixed_form(space), source(space), MINRES | {"mat_type": "matfree"})
+@pytest.mark.parametrize("inverse", ["bras", "diagonal"])
+def test_matrix_free_blocks_give_the_same_schur_complement_and_the_mass_block_is_never_assembled(inverse, monkeypatch):
+    space = mixed_space(unit_mesh(2, 6, perturb=0.15), "BDM", 1)
+    bc, matrices, assembled = fd.DirichletBC(space.sub(0), fd.Constant((1.0, 0.5)), (1, 3)), [], []
+    assemble = fd.assemble
+    monkeypatch.setattr(fd, "assemble", lambda form, **more: assembled.append(form) or assemble(form, **more))
+    for mat_type in ("nest", "matfree"):
+        problem = fd.LinearVariationalProblem(mixed_form(space), source(space), fd.Function(space), bcs=bc)
+        options = MINRES | {"mat_type": mat_type, "fieldsplit_1_pc_bras_schur_inverse": inverse}
+        solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
+        for _ in range(2):
+            problem.u.zero()
+            solver.solve()
+        inner = solver.snes.ksp.pc.getFieldSplitSubKSP()[1].pc.getPythonContext().inner()
+        matrices.append(dense(inner.getOperators()[1]))
+    shapes = [tuple(argument.function_space().dim() for argument in form.arguments()) for form in assembled]
+    assert close(*matrices, 1e-13) and shapes == [(240, 72), (72, 240)]

@@ -116,7 +116,11 @@ def test_the_spectrum_of_a_users_mesh(shared_folder):
             ["diag", "hybrid", "bras", "triangular"],
         ),
         ("mixed_poisson", ["--degree", 1, "--variant", "selfp", "hybridization"], ["selfp", "hybridization"]),
-        ("biharmonic", ["--degree", 1, "--theta", -10, "--dt", 1e-3, "--variant", "bras", "mumps"], ["bras", "mumps"]),
+        (
+            "biharmonic",
+            ["--degree", 1, "--theta", -10, "--dt", 1e-3, "--variant", "tuned", "mumps"],
+            ["tuned", "mumps"],
+        ),
     ],
 )
 def test_the_block_scripts(script, words, solvers, tmp_path):

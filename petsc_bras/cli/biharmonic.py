@@ -1,8 +1,8 @@
 """Solve the anisotropic biharmonic system on quadrilaterals, with a random source, to a relative residual of 1e-10.
 
 FGMRES(30) with a lower triangular preconditioner: CG on the mass block, and CG with LS-AMG-DD on the approximate Schur
-complement. This compares the diagonal and BRAS as X in both. Any PETSc option may follow the flags, and takes
-precedence. With -pc_type, only the options given apply.
+complement. This compares the diagonal and BRAS as X in both; the variant tuned is our faster solver.
+Any PETSc option may follow the flags, and takes precedence. With -pc_type, only the options given apply.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..problems import biharmonic
 from . import arguments, comparison
 
-_VARIANTS = ("diagonal", "bras", "mumps")
+_VARIANTS = ("diagonal", "bras", "tuned", "mumps")
 
 
 def main(program: str, words: Sequence[str]) -> None:
@@ -37,7 +37,7 @@ def main(program: str, words: Sequence[str]) -> None:
         flags, lambda mesh: biharmonic.field_space(mesh, flags.degree).dim(), quadrilateral=True, perturb=0.0
     )
     flags.dt = flags.dt or biharmonic.mesh_size(mesh)
-    solvers = {label: biharmonic.MUMPS if label == "mumps" else biharmonic.solver(label) for label in flags.variant}
+    solvers = {label: biharmonic.named(label) for label in flags.variant}
     if "pc_type" in petsc_options:
         solvers = comparison.users_solver(
             {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 1000}, PETSc.Options().getString("pc_type")

@@ -67,6 +67,23 @@ def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
     } | {f"fieldsplit_1_schur_ksp_{name}": value for name, value in inner.items()}
 
 
+def tuned() -> dict[str, Any]:
+    """Two levels, and one V-cycle and one fast mass solve for each outer iteration."""
+    paper = {name: value for name, value in solver("bras").items() if not name.startswith("fieldsplit_1_schur_")}
+    return paper | {
+        "ksp_gmres_restart": 60,
+        "fieldsplit_0_ksp_type": "bras",
+        "fieldsplit_1_schur_pc_type": "lsamgdd",
+        "fieldsplit_1_schur_pc_lsamgdd_max_levels": 2,
+        "fieldsplit_1_schur_pc_lsamgdd_threshold": 4,
+    }
+
+
+def named(label: str, **lsamgdd: Any) -> dict[str, Any]:
+    """The solver of a --variant. The keywords apply to the paper's two."""
+    return MUMPS if label == "mumps" else tuned() if label == "tuned" else solver(label, **lsamgdd)
+
+
 #: On fine meshes the factors alone miss the residual, and a second iteration mends that.
 MUMPS: dict[str, Any] = {
     "mat_type": "aij",

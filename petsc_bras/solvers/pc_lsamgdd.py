@@ -87,7 +87,6 @@ class LsamgddPC(PCContext):
             check_factor(matrix, factor)
             limits = {"max_levels": self.settings[MAX_LEVELS], "max_density": self.settings[MAX_DENSITY]}
             levels = hierarchy.build(matrix, factor, threshold=self.settings[THRESHOLD], **limits)
-            factor.destroy()
             cycle = self._create_cycle(pc, levels[::-1])
             set_up_inner(pc, cycle)
         return _Multigrid(levels, cycle)

@@ -1,7 +1,7 @@
 """-pc_type bras_schur: approximate the inverse of a fieldsplit's Schur complement S by that of A11 - A10 X A01."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,16 +11,19 @@ from ..algebra.bras.signs import positive
 from ..algebra.parallel.matrices import as_aij
 from ..algebra.parallel.numbering import FreeNumbering
 from ..algebra.parallel.probe import fixed_diagonal
+from ..algebra.saddle.cell_schur import CellSchur
 from ..algebra.saddle.gram import bras_factor, diagonal_factor, diagonal_root, root_factor, schur_factor
 from ..algebra.saddle.schur import SchurProduct, cell_constants, diagonal_inverse
 from ..elements import Elements
 from ..errors import BrasError
 from ..frontends.finding import find_elements
+from ..frontends.firedrake.blocks import AssembledBlock
+from ..frontends.firedrake.solvers import implicit_context
 from ..native import plugin
 from ..native.kernels import Array
 from . import pc_bras
 from .context import PCContext, create_inner, destroy, reported, set_up_inner
-from .freshness import Depends, Depth
+from .freshness import Depends, Depth, Source
 from .options import Option
 from .pc_lsamgdd import offer_factor
 
@@ -48,18 +51,22 @@ def _source(matrix: PETSc.Mat, pc: PETSc.PC) -> tuple[Elements, FreeNumbering, A
 
 
 def _gram_factor(
-    a00: PETSc.Mat, a01: PETSc.Mat, a11: PETSc.Mat, pcs: tuple[PETSc.PC, PETSc.PC], weights: str | None
+    a00: PETSc.Mat,
+    a01: PETSc.Mat,
+    a11: tuple[PETSc.Mat, PETSc.Mat],
+    pcs: tuple[PETSc.PC, PETSc.PC],
+    weights: str | None,
 ) -> PETSc.Mat:
-    """[G_C; G_X A01] with C = |A11|, for an inner lsamgdd."""
+    """[G_C; G_X A01] with C = |A11|, for an inner lsamgdd. `a11` is the block as given, and its entries."""
     if weights is None:
         of_inverse = diagonal_factor(a00)
     else:
         elements, numbering, fixed = _source(a00, pcs[0])
         of_inverse = bras_factor(positive(elements), numbering, weights, fixed)
     of_a11 = None
-    if a11 and (of_a11 := diagonal_root(as_aij(a11, "A11"))) is None:
+    if a11[1] and (of_a11 := diagonal_root(a11[1])) is None:
         try:
-            second = _source(a11, pcs[1])
+            second = _source(a11[0], pcs[1])
         except BrasError as error:
             raise BrasError(
                 f"For lsamgdd, bras_schur needs the element matrices of A11, split 1, as well. {error}"
@@ -88,6 +95,21 @@ class _Complement:
         self.inner: PETSc.PC = None
         self.sign: PETSc.Vec = None
         self.work: PETSc.Vec = None
+        self._twins: dict[int, AssembledBlock] = {}
+
+    def entries(self, blocks: Sequence[PETSc.Mat]) -> list[PETSc.Mat]:
+        """The blocks as AIJ matrices. Those that are matrix-free forms are assembled."""
+        forms = [block for block in blocks if block and implicit_context(block) is not None]
+        self._twins = {block.id: self._twins.get(block.id) or AssembledBlock(block) for block in forms}
+        return [
+            block
+            and (
+                self._twins[block.id].assemble()
+                if block in forms
+                else as_aij(block, "Each block of the Schur complement")
+            )
+            for block in blocks
+        ]
 
     def destroy(self) -> None:
         destroy(self.inner, self.product, self.diagonal, self.sign, self.work)
@@ -125,42 +147,47 @@ class SchurPC(PCContext):
             weights = theirs.get(pc_bras.WEIGHTS, pc_bras.WEIGHTS.default)
         return weights, weights == theirs.get(pc_bras.WEIGHTS) and theirs[pc_bras.STORAGE] == "aij"
 
-    def _inverse(self, pc: PETSc.PC, a00: PETSc.Mat, first: PETSc.PC) -> PETSc.Mat | None:
-        """BRAS's X, or None if the diagonal is wanted."""
-        weights, shared = self._choice(first)
-        if weights is None:
-            return None
-        if shared:
-            first.getPythonContext().look(first, Depth.STATES)
-            return first.getPythonContext().inverse(first).storage
+    def _source(self, pc: PETSc.PC, a00: PETSc.Mat, first: PETSc.PC) -> tuple[Source, Array]:
+        """The cells of A00, and its diagonal on constrained rows."""
         try:
-            source = self.cache.source(a00, first)
-            fixed = pc_bras.constrained_diagonal(self.cache, source, a00)
+            return (source := self.cache.source(a00, first)), pc_bras.constrained_diagonal(self.cache, source, a00)
         except BrasError as error:
             raise BrasError(
                 f"bras_schur has no usable element matrices for the block that it eliminates, split 0. {error} "
                 f"-{pc.getOptionsPrefix() or ''}{INVERSE.name} diagonal needs none."
             ) from None
-        return pc_bras.assembled_inverse(self.cache, source, weights, fixed)
 
-    def _build(self, pc: PETSc.PC, a00: PETSc.Mat, a01: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> _Complement:
+    def _build(self, pc: PETSc.PC, a00: PETSc.Mat, *given: PETSc.Mat) -> _Complement:
         with _SETUP_EVENT:
             weights, shared = self._choice(first := first_split(pc))
-            inverse = self._inverse(pc, a00, first)
+            cells = self._source(pc, a00, first) if weights and not shared else None
             held = self.cache.keep("complement", _Complement)
-            cache = first.getPythonContext().cache if shared else self.cache
-            held.summary = f"X: BRAS with weights {pc_bras.describe_weights(cache, str(weights))}"
-            held.summary += ", shared with split 0" * shared
-            if inverse is None:
-                inverse = held.diagonal = diagonal_inverse(a00, held.diagonal)
-                held.summary = "X: the inverse of the diagonal"
-            matrix = held.product.update(inverse, a01, a10, a11)
+            a01, a10, a11 = blocks = held.entries(given)
+            if cells is not None:
+                source, fixed = cells
+                product = self.cache.keep("from cells", lambda: CellSchur(source.elements, source.numbering))
+                update = functools.partial(product.update, fixed=fixed, a01=a01, a10=a10, a11=a11)
+                matrix = pc_bras.with_weights(self.cache, source, str(weights), update)
+                held.summary = (
+                    f"X: BRAS with weights {pc_bras.describe_weights(self.cache, str(weights))}, from the cells"
+                )
+            elif shared:
+                (context := first.getPythonContext()).look(first, Depth.STATES)
+                matrix = held.product.update(context.inverse(first).storage, *blocks)
+                held.summary = (
+                    f"X: BRAS with weights {pc_bras.describe_weights(context.cache, str(weights))}, shared with split 0"
+                )
+            else:
+                held.diagonal = diagonal_inverse(a00, held.diagonal)
+                matrix, held.summary = held.product.update(held.diagonal, *blocks), "X: the inverse of the diagonal"
             destroy(held.sign, held.work)
             held.sign, held.work = matrix.getDiagonal(), matrix.createVecLeft()
             held.sign.array[:] = np.where(held.sign.array_r.real < 0, -1, 1)
             matrix.diagonalScale(L=held.sign)
-            offer_factor(matrix, functools.partial(_gram_factor, a00, a01, a11, (first, _stand_in(pc)), weights))
-            self._set_up_inner(pc, held, matrix, a10, a11)
+            offer_factor(
+                matrix, functools.partial(_gram_factor, a00, a01, (given[2], a11), (first, _stand_in(pc)), weights)
+            )
+            self._set_up_inner(pc, held, matrix, a10, given[2])
         return held
 
     def _set_up_inner(self, pc: PETSc.PC, held: _Complement, matrix: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> None:

@@ -52,8 +52,9 @@ def mixed_poisson_options(
         options |= {"ksp_type": "fgmres", "ksp_gmres_restart": 200, "pc_fieldsplit_schur_fact_type": "upper"}
         # A fixed number of Chebyshev steps is as fast on good meshes, but many times slower on slivers.
         # Under strong anisotropy so rough a solve would be no inverse at all, and there the tolerance tightens itself.
-        mass |= {"ksp_type": "bras", "ksp_rtol": 0.07, "ksp_bras_tighten": True, "ksp_max_it": 500}
+        mass |= {"ksp_type": "bras", "ksp_rtol": 0.03, "ksp_bras_tighten": True, "ksp_max_it": 500}
     if variant == "triangular" and degree > 1:
+        options["mat_type"] = "matfree"  # nothing reads the entries of the mass block, which cost most to assemble
         smoother = _ONE_SWEEP | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
         # With one cycle on the constants the outer count grows by a third over 16 times the DOFs; two cost no more.
         twice = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none"}

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ...native.kernels import Array
+from ...native.plugin import INDEX
 from ..parallel.matrices import from_rows
 from ..parallel.numbering import Numbering
 from .dense import RowCollector, Sparse, adjoint, batches, padded, pattern, sizes
@@ -36,12 +37,26 @@ class Galerkin:
         columns = (
             neighbours @ sets_of(domains.label, self._coarse_sets.shape[0]).T.tocsr() @ self._coarse_sets
         ).sorted_indices()
-        rows = RowCollector(self._kept, sizes(columns), self.size)
+        # PETSc takes the blocks as they come: collecting them first would hold the matrix twice.
+        first, ghost = (
+            np.cumsum(self._kept) - self._kept + self._coarse.start,
+            np.arange(columns.shape[1]) >= self._coarse.size,
+        )
+        outside = columns.astype(INDEX) @ ghost.astype(INDEX)
+        lengths = [np.repeat(part, self._kept).astype(INDEX) for part in (sizes(columns) - outside, outside)]
+        matrix = PETSc.Mat().createAIJ(
+            [(self._coarse.size, self.size)] * 2, nnz=lengths if self._coarse.size else 0, comm=self._coarse.comm
+        )
         for members in batches(self._kept, sizes(neighbours), sizes(columns)):
             fine, near, coarse = (padded(sets, members) for sets in (domains.aggregates, neighbours, columns))
             left = adjoint(self._p.blocks(fine, padded(own, members))) @ domains.a.blocks(fine, near)
-            rows.put(members, left @ self._p.blocks(near, coarse), self._global[coarse])
-        return from_rows(rows.matrix(), self._coarse.size, self._coarse.comm)
+            blocks, offsets = left @ self._p.blocks(near, coarse), np.arange(left.shape[1])
+            rows = np.where(offsets < self._kept[members, None], first[members, None] + offsets, -1)
+            matrix.setValuesRCV(
+                rows.astype(INDEX), self._global[coarse].astype(INDEX), blocks.reshape(len(members), -1)
+            )
+        matrix.assemble()
+        return matrix
 
     def factor(self) -> csr_array:
         """This rank's rows of a factor that serves as G P does, with global columns.

@@ -30,24 +30,31 @@ class Level:
 def build(
     matrix: PETSc.Mat, factor: PETSc.Mat, *, threshold: float, max_levels: int, max_density: float
 ) -> list[Level]:
-    """The caller must destroy all that is in the levels, except `matrix` itself. Collective."""
+    """This destroys `factor`. The caller must destroy all that is in the levels, except `matrix` itself. Collective."""
     comm, levels, rows = matrix.comm.tompi4py(), [Level(matrix)], to_rows(factor)
+    factor.destroy()
 
     def is_last(level: Level) -> bool:
         return len(levels) == max_levels or level.nonzeros > max_density * level.matrix.getSize()[0] ** 2
 
+    # The smoothers come last, when the transients of the eigenproblems and of the products are gone.
     while not is_last(level := levels[-1]):
         domains = Subdomains(level.matrix, rows)
-        level.smoother = Schwarz(domains)
+        del rows
         tau = threshold * comm.allreduce(int(sizes(domains.touched).max(initial=1)), op=MPI.MAX)
         with together(comm):
             transposed, kept = transposed_prolongation(domains, 1 / tau)
-        if not 0 < comm.allreduce(transposed.shape[0]) < level.matrix.getSize()[0]:
+        if 0 < comm.allreduce(transposed.shape[0]) < level.matrix.getSize()[0]:
+            galerkin = Galerkin(domains, transposed, kept)
+            level.prolongation = galerkin.prolongation
+            levels.append(Level(galerkin.matrix()))
+            if not is_last(levels[-1]):
+                rows = galerkin.factor()
+            del galerkin
+        del transposed
+        domains.forget_factor()
+        level.smoother = Schwarz(domains)
+        del domains
+        if level.prolongation is None:
             break
-        galerkin = Galerkin(domains, transposed, kept)
-        level.prolongation = galerkin.prolongation
-        levels.append(Level(galerkin.matrix()))
-        if not is_last(levels[-1]):
-            rows = galerkin.factor()
-        del domains, galerkin
     return levels

@@ -114,3 +114,7 @@ class Subdomains:
         self.row_sets = self.touched.T.tocsr()[: self.count]
         #: O_i without w_i.
         self.overlaps = (self.row_sets @ pattern(self.factor) > self.aggregates).sorted_indices()
+
+    def forget_factor(self) -> None:
+        """Free all of G, which the smoother does not need."""
+        del self.factor, self.g, self.touched, self.row_sets

@@ -15,7 +15,11 @@ from .numbering import FreeNumbering
 def from_rows(rows: scipy.sparse.csr_array, owned_columns: int, comm: MPI.Intracomm) -> PETSc.Mat:
     """The AIJ matrix of which this rank has `rows`, with global column indices. Collective."""
     rows.sum_duplicates()
-    csr = rows.indptr.astype(INDEX), rows.indices.astype(INDEX), rows.data.astype(SCALAR, copy=False)
+    csr = (
+        rows.indptr.astype(INDEX, copy=False),
+        rows.indices.astype(INDEX, copy=False),
+        rows.data.astype(SCALAR, copy=False),
+    )
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
 
 

@@ -117,9 +117,14 @@ def diagonal_root(matrix: PETSc.Mat) -> PETSc.Mat | None:
 def schur_factor(of_inverse: PETSc.Mat, a01: PETSc.Mat, of_a11: PETSc.Mat | None = None) -> PETSc.Mat:
     """[G_C; G_X A01] as a new AIJ matrix: the factor of C + A01^H X A01, from those of X and of C."""
     product = of_inverse.matMult(as_aij(a01, "A01"))
-    pieces = [to_rows(piece) for piece in (of_a11, product) if piece is not None]
+    if of_a11 is None:
+        factor = product.duplicate(copy=True)  # without the product's own data
+        product.destroy()
+        return factor
+    rows = to_rows(product)
     product.destroy()
-    return from_rows(scipy.sparse.vstack(pieces, format="csr"), a01.getLocalSize()[1], a01.comm.tompi4py())
+    rows = scipy.sparse.vstack([to_rows(of_a11), rows], format="csr")
+    return from_rows(rows, a01.getLocalSize()[1], a01.comm.tompi4py())
 
 
 def check_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:

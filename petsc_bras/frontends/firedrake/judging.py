@@ -8,6 +8,12 @@ from ...errors import BrasError
 _CELL_LOCAL = {"cell", "exterior_facet", "exterior_facet_vert", "exterior_facet_top", "exterior_facet_bottom"}
 
 
+def is_zero(form: Any) -> bool:
+    import ufl
+
+    return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
+
+
 def expanded(form: Any, parameters: dict[str, Any] | None) -> Any:
     """The form with its derivatives taken, and without the terms that then vanish."""
     import ufl
@@ -15,7 +21,7 @@ def expanded(form: Any, parameters: dict[str, Any] | None) -> Any:
     from firedrake.assemble import BaseFormAssembler
 
     form = form.form if isinstance(form, Tensor) and not form.diagonal else form
-    if not isinstance(form, ufl.BaseForm) or (isinstance(form, ufl.Form) and form.empty()):
+    if not isinstance(form, ufl.BaseForm) or is_zero(form):
         return form
     return BaseFormAssembler.preprocess_base_form(form, mat_type="aij", form_compiler_parameters=parameters)
 
@@ -37,7 +43,7 @@ def _check_bilinear(form: Any) -> None:
             "The operator is a Slate expression, from which BRAS cannot read element matrices. If it resembles a mass "
             "matrix, give that UFL form as Jp. For the condensed system of HybridizationPC or SCPC, use gamg or lu."
         )
-    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
+    if is_zero(form):
         raise BrasError(
             "The form is zero, so it is not positive definite. Under fieldsplit, BRAS belongs on the mass block: make "
             "that split 0, with -pc_fieldsplit_0_fields if need be."

@@ -13,7 +13,7 @@ from ...elements import Elements
 from ...errors import BrasError
 from ...native.kernels import kernels
 from .forms import elements_from_form
-from .judging import expanded
+from .judging import expanded, is_zero
 
 
 class _Origin(NamedTuple):
@@ -31,7 +31,7 @@ class _Origin(NamedTuple):
         return elements_from_form(self.form, self.bcs, form_compiler_parameters=self.parameters)
 
 
-def _implicit(matrix: PETSc.Mat) -> Any:
+def implicit_context(matrix: PETSc.Mat) -> Any:
     """The context of a matrix-free Firedrake operator, or None."""
     if "firedrake" not in sys.modules or matrix.getType() != PETSc.Mat.Type.PYTHON:
         return None
@@ -44,7 +44,7 @@ def _origins(matrix: PETSc.Mat, dm: PETSc.DM) -> list[_Origin]:
     """The forms that a preconditioning matrix may come from, the likeliest first."""
     from firedrake.matrix import MatrixBase
 
-    if (held := _implicit(matrix)) is not None:
+    if (held := implicit_context(matrix)) is not None:
         return [_Origin(held.a, tuple(held.bcs), held.fc_params)]
     stack = (dm.getAttr("__appctx__") if dm else None) or []
     # Fields in the same space share one DM, on which the contexts of all their splits are piled.
@@ -81,13 +81,15 @@ def is_declared_constant(pc: PETSc.PC) -> bool:
 
 def watch_form(matrix: PETSc.Mat) -> Callable[[], int] | None:
     """For a matrix-free operator that is nothing but a form: a function that gives a checksum of the form's inputs."""
-    if (held := _implicit(matrix)) is None:
+    if (held := implicit_context(matrix)) is None:
         return None
     import ufl
     from firedrake import DirichletBC
     from firedrake.matrix_free.operators import ImplicitMatrixContext
     from tsfc.ufl_utils import extract_firedrake_constants
 
+    if is_zero(held.a):
+        return lambda: 0
     plain = type(held) is ImplicitMatrixContext and "mult" not in vars(held) and isinstance(held.a, ufl.Form)
     if (
         not plain
