@@ -39,7 +39,7 @@ def _panel(
             axes.plot([*ratios], [*map(statistics.geometric_mean, ratios.values())], "o-", label=label)
             axes.fill_between([*ratios], [*map(min, ratios.values())], [*map(max, ratios.values())], alpha=0.2)
     axes.axhline(1, color="black", linewidth=1)
-    size = float(f"{statistics.median(record['dofs'] for record in records):.1g}")
+    size = float(f"{statistics.median(record['dofs'] for record in records):.2g}")
     title = f"{records[0]['problem']['dim']}D, about {size:,.0f} DOFs"
     axes.set(title=title, xlabel="degree", ylabel="times as fast", yscale="log", xticks=degrees)
 
