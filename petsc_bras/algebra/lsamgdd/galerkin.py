@@ -47,6 +47,8 @@ class Galerkin:
         matrix = PETSc.Mat().createAIJ(
             [(self._coarse.size, self.size)] * 2, nnz=lengths if self._coarse.size else 0, comm=self._coarse.comm
         )
+        # Preallocation sets this only on ranks that have rows, and assembly hangs unless all ranks agree on it.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         for members in batches(self._kept, sizes(neighbours), sizes(columns)):
             fine, near, coarse = (padded(sets, members) for sets in (domains.aggregates, neighbours, columns))
             left = adjoint(self._p.blocks(fine, padded(own, members))) @ domains.a.blocks(fine, near)
