@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, TypeVar, cast
 
 from petsc4py import PETSc
@@ -10,7 +11,7 @@ from ..algebra.parallel.operators import conjugated
 from ..errors import BrasError, underlying
 from ..native import plugin
 from .freshness import Cache, Depth
-from .options import Option
+from .options import Option, options_under, supplied
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 SETUP_EVENT = PETSc.Log.Event("BRASSetUp")
@@ -36,18 +37,25 @@ class Context:
     """Settings live as long as the object; `reset` drops everything else. A context never keeps its owner."""
 
     OPTIONS: ClassVar[tuple[Option, ...]] = ()
+    #: That of an inner solver which is made at set-up. By then DOLFINx has taken its options out of the database again.
+    INNER_PREFIX: ClassVar[str] = ""
 
     def __init__(self) -> None:
         self.settings: dict[Option, Any] = {option: option.default for option in self.OPTIONS}
+        self.inner_options: dict[str, str] = {}
 
     @reported
     def setFromOptions(self, owner: PETSc.Object) -> None:
         prefix = owner.getOptionsPrefix() or ""
         settings = {option: option.read(prefix, value) for option, value in self.settings.items()}
-        if settings != self.settings:
-            self.settings = settings
+        inner = self.inner_options | (options_under(prefix + self.INNER_PREFIX) if self.INNER_PREFIX else {})
+        if (settings, inner) != (self.settings, self.inner_options):
+            self.settings, self.inner_options = settings, inner
             self.reset(owner)
             plugin.outdate(owner)
+
+    def inner_options_set(self, owner: PETSc.Object) -> AbstractContextManager[None]:
+        return supplied((owner.getOptionsPrefix() or "") + self.INNER_PREFIX, self.inner_options)
 
     def reset(self, owner: PETSc.Object) -> None:
         raise NotImplementedError
@@ -59,7 +67,7 @@ class Context:
         """The lines of -ksp_view. Collective."""
         raise NotImplementedError
 
-    def inner(self) -> PETSc.PC | None:
+    def inner(self) -> PETSc.PC | PETSc.KSP | None:
         """The inner solver, if there is one."""
         return None
 

@@ -1,8 +1,12 @@
 """Options, each declared once for the parser, -help and the manual."""
 
 import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+from petsc4py import PETSc
 
 from ..errors import BrasError
 from ..native import plugin
@@ -48,3 +52,23 @@ class Option:
         if value is None:
             raise BrasError(f"-{prefix}{self.name} must be {self.valid}, not {text!r}.")
         return value
+
+
+def options_under(prefix: str) -> dict[str, str]:
+    """Those that are now in the database, without the prefix."""
+    given = PETSc.Options().getAll().items()
+    return {name[len(prefix) :]: value for name, value in given if name.lower().startswith(prefix.lower())}
+
+
+@contextmanager
+def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put those of the options that the database lacks into it, for the time being."""
+    database, present = PETSc.Options(prefix), {name.lower() for name in options_under(prefix)}
+    added = [name for name in options if name.lower() not in present]
+    for name in added:
+        database.setValue(name, options[name])
+    try:
+        yield
+    finally:
+        for name in added:
+            database.delValue(name)

@@ -62,6 +62,7 @@ class _Multigrid:
 
 class LsamgddPC(PCContext):
     OPTIONS = (THRESHOLD, MAX_LEVELS, MAX_DENSITY)
+    INNER_PREFIX = "lsamgdd_"
 
     @property
     def multigrid(self) -> _Multigrid | None:
@@ -81,7 +82,7 @@ class LsamgddPC(PCContext):
                 "use it under bras_schur, which makes the factor: -fieldsplit_1_pc_type bras_schur "
                 "-fieldsplit_1_schur_pc_type lsamgdd."
             )
-        with _SETUP_EVENT:
+        with _SETUP_EVENT, self.inner_options_set(pc):
             matrix = as_aij(given, "lsamgdd's matrix")
             factor = as_aij(attached, "The Gram factor") if isinstance(attached, PETSc.Mat) else carried(attached)()
             check_factor(matrix, factor)
@@ -94,7 +95,7 @@ class LsamgddPC(PCContext):
     @staticmethod
     def _create_cycle(pc: PETSc.PC, levels: list[hierarchy.Level]) -> PETSc.PC:
         """`levels` start with the coarsest."""
-        cycle = create_inner(pc, "lsamgdd_", "mg")
+        cycle = create_inner(pc, LsamgddPC.INNER_PREFIX, "mg")
         cycle.setOperators(levels[-1].matrix)
         cycle.setMGLevels(len(levels))
         for number, level in enumerate(levels):

@@ -23,7 +23,7 @@ from ..native import plugin
 from ..native.kernels import Array
 from . import pc_bras
 from .context import PCContext, create_inner, destroy, reported, set_up_inner
-from .freshness import Depends, Depth, Source
+from .freshness import Cache, Depends, Depth, Source
 from .options import Option
 from .pc_lsamgdd import offer_factor
 
@@ -43,7 +43,7 @@ def first_split(pc: PETSc.PC) -> PETSc.PC:
     return ksp.getPC()
 
 
-def _source(matrix: PETSc.Mat, pc: PETSc.PC) -> tuple[Elements, FreeNumbering, Array]:
+def _read_once(matrix: PETSc.Mat, pc: PETSc.PC) -> tuple[Elements, FreeNumbering, Array]:
     """The record as it is now, for a single use, with its numbering and the diagonal on constrained rows."""
     elements = find_elements(matrix, pc, None, same_matrix=False)
     elements.prepare()
@@ -61,12 +61,12 @@ def _gram_factor(
     if weights is None:
         of_inverse = diagonal_factor(a00)
     else:
-        elements, numbering, fixed = _source(a00, pcs[0])
+        elements, numbering, fixed = _read_once(a00, pcs[0])
         of_inverse = bras_factor(positive(elements), numbering, weights, fixed)
     of_a11 = None
     if a11[1] and (of_a11 := diagonal_root(a11[1])) is None:
         try:
-            second = _source(a11[0], pcs[1])
+            second = _read_once(a11[0], pcs[1])
         except BrasError as error:
             raise BrasError(
                 f"For lsamgdd, bras_schur needs the element matrices of A11, split 1, as well. {error}"
@@ -75,6 +75,10 @@ def _gram_factor(
     factor = schur_factor(of_inverse, a01, of_a11)
     destroy(of_inverse, of_a11)
     return factor
+
+
+def _summary(cache: Cache, weights: str, origin: str) -> str:
+    return f"X: BRAS with weights {pc_bras.describe_weights(cache, weights)}, {origin}"
 
 
 def _stand_in(pc: PETSc.PC) -> PETSc.PC:
@@ -117,6 +121,7 @@ class _Complement:
 
 class SchurPC(PCContext):
     OPTIONS = (INVERSE, WEIGHTS)
+    INNER_PREFIX = "schur_"
 
     @staticmethod
     def _blocks(pc: PETSc.PC) -> tuple[PETSc.Mat, ...]:
@@ -168,15 +173,11 @@ class SchurPC(PCContext):
                 product = self.cache.keep("from cells", lambda: CellSchur(source.elements, source.numbering))
                 update = functools.partial(product.update, fixed=fixed, a01=a01, a10=a10, a11=a11)
                 matrix = pc_bras.with_weights(self.cache, source, str(weights), update)
-                held.summary = (
-                    f"X: BRAS with weights {pc_bras.describe_weights(self.cache, str(weights))}, from the cells"
-                )
+                held.summary = _summary(self.cache, str(weights), "from the cells")
             elif shared:
                 (context := first.getPythonContext()).look(first, Depth.STATES)
                 matrix = held.product.update(context.inverse(first).storage, *blocks)
-                held.summary = (
-                    f"X: BRAS with weights {pc_bras.describe_weights(context.cache, str(weights))}, shared with split 0"
-                )
+                held.summary = _summary(context.cache, str(weights), "shared with split 0")
             else:
                 held.diagonal = diagonal_inverse(a00, held.diagonal)
                 matrix, held.summary = held.product.update(held.diagonal, *blocks), "X: the inverse of the diagonal"
@@ -187,7 +188,8 @@ class SchurPC(PCContext):
             offer_factor(
                 matrix, functools.partial(_gram_factor, a00, a01, (given[2], a11), (first, _stand_in(pc)), weights)
             )
-            self._set_up_inner(pc, held, matrix, a10, given[2])
+            with self.inner_options_set(pc):
+                self._set_up_inner(pc, held, matrix, a10, given[2])
         return held
 
     def _set_up_inner(self, pc: PETSc.PC, held: _Complement, matrix: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> None:
@@ -207,7 +209,7 @@ class SchurPC(PCContext):
 
     @staticmethod
     def _create_inner(pc: PETSc.PC, matrix: PETSc.Mat, a10: PETSc.Mat, constants: PETSc.NullSpace | None) -> PETSc.PC:
-        inner = create_inner(pc, "schur_", "none")
+        inner = create_inner(pc, SchurPC.INNER_PREFIX, "none")
         inner.setType(PETSc.Options(inner.getOptionsPrefix()).getString("pc_type", "gamg"))
         inner.setOperators(matrix)
         if inner.getType() == "mg":

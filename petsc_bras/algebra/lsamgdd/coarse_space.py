@@ -6,7 +6,8 @@ from scipy.sparse import csr_array
 from ...errors import BrasError
 from ...native.kernels import Array
 from ...native.plugin import EPSILON, SCALAR
-from .dense import RowCollector, adjoint, batches, fill_padding, padded, sizes
+from ..parallel.sparse import padded, sizes
+from .dense import RowCollector, adjoint, batches, fill_padding
 from .subdomains import Subdomains
 
 #: The local matrices are singular. Raising their diagonal by this fraction for each of their rows lets Cholesky, which

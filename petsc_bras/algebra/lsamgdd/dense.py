@@ -1,24 +1,15 @@
-"""Batches of dense blocks of sparse matrices. A family of index sets is a CSR pattern with one set to a row."""
+"""Batches of dense blocks of like size."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...native.kernels import Array, kernels
+from ...native.kernels import Array
 from ...native.plugin import SCALAR
 
 #: A batch's blocks take up about this many entries, unless a single one is larger.
 BATCH_ENTRIES = 1 << 20
-
-
-def pattern(matrix: csr_array) -> csr_array:
-    """The stored entries, zeros included, as booleans."""
-    return csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
-
-
-def sizes(sets: csr_array) -> Array:
-    return np.diff(sets.indptr).astype(np.int64)
 
 
 def batches(*extents: Array) -> Iterator[Array]:
@@ -37,15 +28,6 @@ def batches(*extents: Array) -> Iterator[Array]:
         yield from np.split(members, range(step, len(members), step))
 
 
-def padded(sets: csr_array, members: Array) -> Array:
-    """These sets as the rows of one array, filled up with -1."""
-    lengths = sets.indptr[members + 1] - sets.indptr[members]
-    offsets = np.arange(lengths.max(initial=0))
-    return np.where(
-        offsets < lengths[:, None], sets.indices.take(sets.indptr[members, None] + offsets, mode="clip"), -1
-    ).astype(np.int32)
-
-
 def adjoint(blocks: Array) -> Array:
     return blocks.conj().swapaxes(-1, -2)
 
@@ -54,45 +36,6 @@ def fill_padding(blocks: Array, index: Array) -> Array:
     """Put 1 on the diagonal where `index` is padding, so that the blocks can be factorised."""
     np.einsum("bii->bi", blocks)[index < 0] = 1
     return blocks
-
-
-class Sparse:
-    """A CSR matrix in the types that the kernels read."""
-
-    def __init__(self, matrix: csr_array) -> None:
-        self.arrays = (
-            matrix.indptr.astype(np.int64),
-            matrix.indices.astype(np.int32, copy=False),
-            matrix.data.astype(SCALAR, copy=False),
-        )
-        self._where = np.full(matrix.shape[1], -1, np.int32)
-
-    def blocks(self, rows: Array, columns: Array) -> Array:
-        blocks = np.zeros((*rows.shape, columns.shape[1]), SCALAR)
-        kernels.c.extract(*blocks.shape, *self.arrays, rows, columns, self._where, blocks)
-        return blocks
-
-    def gram(self, weight: Array, rows: Array, columns: Array) -> Array:
-        """For each set of rows, the sum of weight_j g_j^H g_j on `columns`, which must cover those rows."""
-        blocks = np.zeros((*columns.shape, columns.shape[1]), SCALAR)
-        kernels.c.local_gram(*rows.shape, columns.shape[1], *self.arrays, weight, rows, columns, self._where, blocks)
-        return blocks
-
-    def crossings(self, sets: csr_array) -> tuple[Array, Array, Array]:
-        """CSR arrays with a row for each member of each set: that row's entries in columns outside the set."""
-        starts = np.zeros(sets.nnz + 1, np.int64)
-        given = (
-            sets.shape[0],
-            sets.indptr.astype(np.int64),
-            sets.indices.astype(np.int32),
-            *self.arrays,
-            self._where,
-            starts,
-        )
-        kernels.c.crossings(*given, None, None)
-        columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1], SCALAR)
-        kernels.c.crossings(*given, columns, values)
-        return starts, columns, values
 
 
 class RowCollector:

@@ -6,10 +6,11 @@ from scipy.sparse import csr_array
 
 from ...native.kernels import Array
 from ...native.plugin import INDEX
-from ..parallel.matrices import from_rows
+from ..parallel.matrices import fetch_rows, from_rows
 from ..parallel.numbering import Numbering
-from .dense import RowCollector, Sparse, adjoint, batches, padded, pattern, sizes
-from .subdomains import Subdomains, fetch_rows, foreign_columns, renumbered, sets_of, stacked
+from ..parallel.sparse import Sparse, padded, pattern, sizes, stacked
+from .dense import RowCollector, adjoint, batches
+from .subdomains import Subdomains, foreign_columns, renumbered, sets_of
 
 
 class Galerkin:

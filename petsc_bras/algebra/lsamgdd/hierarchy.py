@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from ...errors import together
 from ..parallel.matrices import to_rows
+from ..parallel.sparse import sizes
 from .coarse_space import transposed_prolongation
-from .dense import sizes
 from .galerkin import Galerkin
 from .smoother import Schwarz
 from .subdomains import Subdomains

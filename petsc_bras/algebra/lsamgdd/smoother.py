@@ -8,8 +8,9 @@ from petsc4py import PETSc
 from ...errors import together
 from ...native.kernels import SINGLE, Array, kernels
 from ...native.plugin import SCALAR
+from ..parallel.sparse import padded, pattern, sizes
 from .coarse_space import cholesky
-from .dense import batches, fill_padding, padded, pattern, sizes
+from .dense import batches, fill_padding
 from .subdomains import Subdomains
 
 #: A Cholesky factor is kept in single precision if no pivot has shrunk below this fraction of its diagonal entry, and

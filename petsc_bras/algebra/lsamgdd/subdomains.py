@@ -7,28 +7,9 @@ from scipy.sparse import csr_array
 
 from ...native.kernels import Array
 from ...native.plugin import INDEX
-from ..parallel.matrices import to_rows
+from ..parallel.matrices import fetch_rows, to_rows
 from ..parallel.numbering import Numbering
-from .dense import Sparse, pattern, sizes
-
-
-def fetch_rows(matrix: PETSc.Mat, rows: Array) -> csr_array:
-    """Copies of any ascending global rows, with global columns. Collective."""
-    if matrix.comm.size == 1:
-        return csr_array((0, matrix.getSize()[1]))
-    wanted = PETSc.IS().createGeneral(rows.astype(INDEX), comm=PETSc.COMM_SELF)
-    everything = PETSc.IS().createStride(matrix.getSize()[1], 0, 1, comm=PETSc.COMM_SELF)
-    (piece,) = matrix.createSubMatrices([wanted], [everything])
-    result = to_rows(piece)
-    for finished in (piece, wanted, everything):
-        finished.destroy()
-    return result
-
-
-def stacked(*pieces: csr_array) -> csr_array:
-    """One above the other, with their zeros."""
-    kept = [piece for piece in pieces if piece.shape[0]]
-    return scipy.sparse.vstack(kept, format="csr") if len(kept) > 1 else (kept or pieces)[0]
+from ..parallel.sparse import Sparse, pattern, sizes, stacked
 
 
 def renumbered(rows: csr_array, numbering: Numbering) -> csr_array:

@@ -46,3 +46,26 @@ class Halo:
     def destroy(self) -> None:
         if self._forest is not None:
             self._forest.destroy()
+
+
+class Ghosted:
+    """Passes between a rank's own entries and new ghosted arrays, such as `Numbering.zeros` gives. Collective."""
+
+    def __init__(self, numbering: Numbering) -> None:
+        self._numbering, self._forest = numbering, numbering.forest(np.arange(numbering.size, numbering.total))
+
+    def spread(self, values: Array) -> Array:
+        ghosted = self._numbering.zeros()
+        ghosted[: self._numbering.size] = values
+        self._forest.bcastBegin(_UNIT, ghosted, ghosted, MPI.REPLACE)
+        self._forest.bcastEnd(_UNIT, ghosted, ghosted, MPI.REPLACE)
+        return ghosted
+
+    def collect(self, ghosted: Array) -> Array:
+        """A view of the own entries, to which all ranks' ghosts have been added."""
+        self._forest.reduceBegin(_UNIT, ghosted, ghosted, MPI.SUM)
+        self._forest.reduceEnd(_UNIT, ghosted, ghosted, MPI.SUM)
+        return ghosted[: self._numbering.size]
+
+    def destroy(self) -> None:
+        self._forest.destroy()

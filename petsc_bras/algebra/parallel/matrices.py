@@ -39,6 +39,19 @@ def to_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, columns, starts), (matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
+def fetch_rows(matrix: PETSc.Mat, rows: Array) -> scipy.sparse.csr_array:
+    """Copies of any ascending global rows, with global columns. Collective."""
+    if matrix.comm.size == 1:
+        return scipy.sparse.csr_array((0, matrix.getSize()[1]))
+    wanted = PETSc.IS().createGeneral(rows.astype(INDEX), comm=PETSc.COMM_SELF)
+    everything = PETSc.IS().createStride(matrix.getSize()[1], 0, 1, comm=PETSc.COMM_SELF)
+    (piece,) = matrix.createSubMatrices([wanted], [everything])
+    result = to_rows(piece)
+    for finished in (piece, wanted, everything):
+        finished.destroy()
+    return result
+
+
 def cell_rows(elements: Elements, numbering: FreeNumbering) -> list[Array]:
     """For each group, the global rows of its cells' DOFs, with -1 where they are constrained."""
     rows = np.append(numbering.global_indices(), -1)[numbering.local]

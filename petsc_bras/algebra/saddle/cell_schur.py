@@ -19,10 +19,9 @@ from ..bras.signs import positive
 from ..fast.batches import Layout
 from ..fast.chunk import Chunk
 from ..fast.weights import Weighting
-from ..lsamgdd.dense import Sparse, padded, pattern, sizes
-from ..lsamgdd.subdomains import fetch_rows, stacked
-from ..parallel.matrices import from_rows, to_rows
+from ..parallel.matrices import fetch_rows, from_rows, to_rows
 from ..parallel.numbering import FreeNumbering
+from ..parallel.sparse import Sparse, padded, pattern, sizes, stacked
 
 _ADD = PETSc.InsertMode.ADD_VALUES
 
