@@ -6,6 +6,7 @@ import shlex
 import shutil
 
 import pytest
+from petsc4py import PETSc
 
 from petsc_bras.experiments import results
 
@@ -20,6 +21,7 @@ def each(pattern):
 
 @pytest.mark.mpi
 @pytest.mark.arrays
+@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 26), reason="it calls Options.used, which there ignores the prefix")
 @each("with_arrays.py")
 def test_programs_on_arrays(path):
     assert runpy.run_path(str(path))["found"].lambda_min == pytest.approx(1, abs=1e-3)
@@ -29,6 +31,12 @@ def test_programs_on_arrays(path):
 @each("with_firedrake.py")
 def test_programs_in_firedrake(path):
     assert runpy.run_path(str(path))["found"].lambda_min == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.mpi
+@each("with_firedrake_overrides.py")
+def test_programs_that_override_the_tuned_options(path):
+    assert runpy.run_path(str(path))["error"] < 1e-7
 
 
 @pytest.mark.arrays

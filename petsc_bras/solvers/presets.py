@@ -21,13 +21,21 @@ def gamg(*, aggressive: bool) -> Options:
 
 
 def mixed_poisson_options(
-    degree: int, dim: int, *, variant: str = "triangular", names: Sequence[str | None] = ("0", "1")
+    degree: int,
+    dim: int,
+    *,
+    variant: str = "triangular",
+    names: Sequence[str | None] = ("0", "1"),
+    matfree: bool = False,
 ) -> Options:
     """Solver parameters for BDM or RT of this degree as field 0, with DG of one less as field 1.
 
     "triangular" is the fastest: FGMRES, with a rough fast solve on the mass block. "diag", "hybrid" and "bras" are
     the paper's three preconditioners for MINRES. The result is a new flat dictionary without tolerances; what is in
     it may be tuned further in later releases.
+
+    With `matfree`, Firedrake does not assemble the mass block where that saves time. Options that need its entries,
+    such as ILU on split 0, cannot then be added.
 
     Firedrake names the splits after the function spaces if those have names, and then ignores all options for the
     splits 0 and 1, without a word. Give those `names`, with None for a space that has none.
@@ -54,7 +62,7 @@ def mixed_poisson_options(
         # Under strong anisotropy so rough a solve would be no inverse at all, and there the tolerance tightens itself.
         mass |= {"ksp_type": "bras", "ksp_rtol": 0.03, "ksp_bras_tighten": True, "ksp_max_it": 500}
     if variant == "triangular" and degree > 1:
-        options["mat_type"] = "matfree"  # nothing reads the entries of the mass block, which cost most to assemble
+        options["mat_type"] = "matfree" if matfree else "nest"
         smoother = _ONE_SWEEP | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
         # With one cycle on the constants the outer count grows by a third over 16 times the DOFs; two cost no more.
         twice = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none"}
