@@ -11,7 +11,7 @@ from .errors import BrasError
 from .frontends.arrays import elements_from_arrays
 from .frontends.attached import attach, attach_factor
 from .frontends.firedrake.contrast import metric_contrast
-from .frontends.firedrake.forms import elements_from_form
+from .frontends.forms import elements_from_form
 from .solvers.presets import mixed_poisson_options
 
 __version__ = "1.0.0"

@@ -1,5 +1,6 @@
 """The record of a rank's owned cells, which front ends write and the mathematics reads."""
 
+import enum
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -29,6 +30,58 @@ class CellGroup:
     name: Callable[[int], str]
 
 
+#: Given points of [0, 1] and the order of a derivative, its (points, n) values for each of n functions.
+Basis = Callable[[Array, int], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """Basis functions that are `sign` times products of one-dimensional ones, all along one direction."""
+
+    #: Their places in a cell, with an axis for each of the `bases`.
+    positions: Array
+    bases: tuple[Basis, ...]
+    sign: int = 1
+
+
+class Pullback(enum.IntEnum):
+    IDENTITY = 0
+    DENSITY = 1
+    CONTRAVARIANT = 2
+    COVARIANT = 3
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedMass:
+    """The form (w u, v), under Gauss's rule with `points` along each axis."""
+
+    pullback: Pullback
+    points: int
+    #: That of the cell's map along each axis.
+    geometry: Basis
+    #: Given cell numbers, (cells, nodes, coordinates) of that map, and w as (cells, points or 1).
+    coordinates: Callable[[Array], Array]
+    weights: Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """A record of one group of quadrilaterals or hexahedra, without dense matrices."""
+
+    components: tuple[Component, ...]
+    #: As `CellGroup.matrices` and `Elements.prepare`, but for the (cells, n) diagonals.
+    diagonals: Callable[[Array], Array]
+    prepare: Callable[[], int]
+    #: Whether the form is a scalar weight's mass form, or else some of its matrices to judge by. Collective.
+    is_mass: Callable[[], bool | Array]
+    #: The form, if it can be applied from this alone. Collective.
+    mass: Callable[[], WeightedMass | None] = lambda: None
+
+
+def no_factors(reason: str) -> BrasError:
+    return BrasError(f"-pc_bras_storage tensor cannot serve this operator: {reason}. Use auto or element.")
+
+
 @dataclass(frozen=True, eq=False)
 class Elements:
     """The element matrices of an operator. Opaque to users, who get one from an `elements_from_*` function.
@@ -52,6 +105,8 @@ class Elements:
     inputs: tuple[object, ...] = field(default=(), repr=False)
     #: -1 if `matrices` gives the negatives of the operator's.
     sign: int = 1
+    #: Gives the tensor structure, or raises `no_factors` on all ranks. None if the front end knows of none.
+    factors: Callable[[], Factors] | None = None
 
     def __post_init__(self) -> None:
         largest = max(self.size, len(self.lgmap), *(len(group.dofs) for group in self.groups))

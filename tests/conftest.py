@@ -1,3 +1,4 @@
+import faulthandler
 import os
 import sys
 
@@ -19,10 +20,13 @@ def pytest_configure(config):
 
 
 def pytest_ignore_collect(collection_path):
-    """The complex stack has no Firedrake, so it must not even import the other files."""
-    if os.environ.get("PETSC_BRAS_STACK") == "complex-int64" and collection_path.name.startswith("test_"):
-        return "pytest.mark.arrays" not in collection_path.read_text()
-    return None
+    """A stack must not even import the files whose library it lacks."""
+    if not collection_path.name.startswith("test_"):
+        return None
+    stack, text = os.environ.get("PETSC_BRAS_STACK"), collection_path.read_text()
+    if stack in ("complex-int64", "dolfinx"):
+        return "pytest.mark.arrays" not in text and not (stack == "dolfinx" and "pytest.mark.dolfinx" in text)
+    return collection_path.name == "test_dolfinx.py"
 
 
 def pytest_runtest_logreport(report):
@@ -38,6 +42,14 @@ def clean_options():
     yield
     for name in set(PETSc.Options().getAll()) - before:
         PETSc.Options().delValue(name)
+
+
+@pytest.fixture(autouse=True)
+def watchdog(request):
+    """pytest-timeout's thread cannot run while a rank waits in C with the interpreter's lock."""
+    faulthandler.dump_traceback_later(float(request.config.getini("timeout")) + 30, exit=True, file=sys.__stderr__)
+    yield
+    faulthandler.cancel_dump_traceback_later()
 
 
 @pytest.fixture

@@ -297,3 +297,20 @@ def traced_peak(action):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def snippets(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def summed(elements):
+    """The dense sum of a record's matrices, with 1 on constrained rows."""
+    elements.prepare()
+    total = np.zeros((COMM.allreduce(elements.size),) * 2, SCALAR)
+    for group in filter(lambda group: len(group.dofs), elements.groups):
+        rows = elements.lgmap[group.dofs]
+        np.add.at(total, (rows[:, :, None], rows[:, None, :]), group.matrices(np.arange(len(rows))))
+    total, fixed = COMM.allreduce(total), np.concatenate(COMM.allgather(elements.lgmap[elements.constrained]))
+    total[fixed], total[:, fixed] = 0, 0
+    total[fixed, fixed] = 1
+    return total

@@ -119,9 +119,6 @@ def test_the_reduced_systems_of_a_solver_with_bounds(name):
     snes.setVariableBounds(vector_of(operator, np.zeros(92)), vector_of(operator, np.full(92, 9.0)))
     snes.setOptionsPrefix(make_ksp(operator, SOLVERS[name]).getOptionsPrefix())
     snes.setFromOptions()
-    with pytest.raises(PETSc.Error, match=r"under vinewtonrsls, call snes.setDM\(snes.getDM\(\)\)"):
-        snes.solve(None, vector_of(operator, np.zeros(92)))
-    snes.setDM(snes.getDM())
     snes.solve(None, x := vector_of(operator, np.ones(92)))
     root = np.linalg.cholesky(mass).T
     assert close(whole(x), scipy.optimize.nnls(root, root @ target)[0], 1e-7)

@@ -10,19 +10,17 @@ import petsc_bras
 from petsc_bras.frontends import finding
 from petsc_bras.solvers import ksp_bras, pc_bras, pc_lsamgdd, pc_pyamg, pc_schur
 
-from helpers import ROOT, parses
+from helpers import ROOT, parses, snippets
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 
 
-def snippets(text, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-
-
 @pytest.mark.mpi
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if "```python" in page.read_text() and page.stem != "dolfinx"],
+    ids=lambda page: page.name,
 )
 def test_a_pages_snippets_run_in_order(page):
     """They check their own answers, and Firedrake raises if a solver does not converge."""

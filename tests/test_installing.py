@@ -34,6 +34,7 @@ def installed(tmp_path_factory):
     (wheel,) = folder.glob("petsc_bras-*.whl")
     assert "none-any" not in wheel.name
     succeed(*pip, "install", "--no-index", wheel, cwd=folder, env=OUTSIDE)
+    assert not [*venv.glob("lib/*/site-packages/petsc4py*")]
     shutil.rmtree(source)
     return lambda *words, **more: succeed(venv / "bin/petsc-bras", *words, cwd=folder, env=OUTSIDE, **more)
 
@@ -46,11 +47,24 @@ def test_the_installed_commands_run(installed, command, last_row, ranks):
     assert installed(command, "--dofs", "600", ranks=ranks).splitlines()[-1].startswith(f"| {last_row} ")
 
 
+@pytest.mark.dolfinx
 def test_the_installed_package_is_whole_and_healthy(installed):
     for command, name in (("library", ""), ("include", "/petscbras.h")):
         path = installed(command).strip() + name
         assert "site-packages" in path and os.path.isfile(path)
     assert installed("doctor").count("ok  ") == 5
+
+
+@pytest.mark.dolfinx
+@pytest.mark.parametrize(
+    ("version", "message"), [("3.24.1", "PETSc 3.24 is not supported. Use"), ("3.25.1", "without its headers. Install")]
+)
+def test_the_doctor_names_an_unsupported_version_and_missing_headers(version, message, tmp_path):
+    (tmp_path / "petsc4py.py").write_text(
+        f"__version__ = {version!r}\ndef get_config(): return {{'PETSC_DIR': '/none'}}"
+    )
+    result = run("petsc-bras", "doctor", env={"PYTHONPATH": f"{tmp_path}:{ROOT}", "PETSC_DIR": None})
+    assert result.returncode == 1 and message in result.stdout
 
 
 def test_the_doctor_names_a_mismatch_of_petsc_and_of_mpi(tmp_path):

@@ -8,8 +8,8 @@ import pytest
 from petsc4py import PETSc
 
 from petsc_bras.algebra.fast import rows
-from petsc_bras.native import loop, plugin
-from petsc_bras.native.kernels import SINGLE, Kernels, available
+from petsc_bras.native import hybrid, loop, plugin, tensor
+from petsc_bras.native.kernels import SINGLE, Kernels, aligned, available
 from petsc_bras.native.parts import Blocks, Encoding, Rows
 
 import twins
@@ -197,3 +197,53 @@ def test_instruction_set_is_chosen_at_run_time():
     show = "from petsc_bras.native.kernels import kernels; print(kernels.instruction_set)"
     assert run(sys.executable, "-c", show, env={"PETSC_BRAS_ISA": "generic"}).stdout.split()[0] == "generic"
     assert "runs only" in run(sys.executable, "-c", show, env={"PETSC_BRAS_ISA": "abacus"}).stderr
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 2), (3, 4), (6, 13), (12, 22)])
+def test_hybrid_inverses(kernels, m, n):
+    rng, matrices, rows = cells(n)
+    matrices[:, -1, -1], order = 0, rng.permutation(n)
+    matrices += np.triu(matrices, 1) / 3
+    traces, signs = rng.integers(0, SIZE, (CELLS, m), dtype=np.int32), rng.integers(-1, 2, (CELLS, m), dtype=np.int8)
+    inverses = hybrid.CellInverses(order, *(to_lanes(a, kernels.lanes) for a in (rows, traces, signs)), SIZE, kernels)
+    factors, span = rng.choice([-1.0, 2.0], n), slice(0, CELLS // kernels.lanes)
+    inverses.start(hybrid.Fields(order == n - 1, factors, np.ones(n)))
+    inverses.keep_skew(span, inverses.invert(span, matrices).skew)
+    scaled = np.linalg.inv(factors[:, None] * matrices[:, order][:, :, order])
+    for transposed in (False, True):
+        f, y, (r, x) = random(rng, SIZE + 1), random(rng, SIZE + 1), np.zeros((2, SIZE + 1), SCALAR)
+        inverses.apply(f, y, r, x, adjoint=transposed)
+        g = adjoint(scaled) if transposed else scaled
+        loads = twins.hybrid_apply(g if transposed else g * factors, rows, traces, signs, f, 0 * y)
+        jumps = twins.hybrid_apply(g, rows, traces, signs, 0 * f, y)
+        assert close(r, loads[0] + jumps[0], 1e-10)
+        expected = twins.hybrid_apply(factors[:, None] * g, rows, traces, signs, f, y)[1]
+        assert close(x, expected if transposed else loads[1] + jumps[1], 1e-10)
+
+
+@pytest.mark.parametrize(
+    "shapes", [[(2, 2)], [(13, 3), (3, 13)], [(4, 4, 4)], [(2, 3, 3), (3, 2, 3), (3, 3, 2)]], ids=str
+)
+def test_sum_factorisation(kernels, shapes):
+    dim, points = len(shapes[0]), 3
+    rng, _, dofs = cells(n := int(np.prod(shapes, axis=1).sum()))
+    order, x, scale = rng.permutation(n), random(rng, SIZE), rng.random((CELLS, n)) * (rng.random((CELLS, n)) < 0.9)
+
+    def lanes(values):
+        return to_lanes(values.reshape(CELLS, -1).astype(SCALAR), kernels.lanes)
+
+    def check(part, matrices, scale):
+        part.add(0, part.units, x.ctypes.data, (y := aligned((SIZE,), zero=True)).ctypes.data)
+        assert close(y, twins.apply(scale[:, :, None] * matrices * scale[:, None], dofs[:, order], x), 1e-11)
+
+    index, tables = to_lanes(dofs, kernels.lanes), [[rng.random((k, k)) for k in shape] for shape in shapes]
+    check(tensor.inverse_part(index, order, tables, lanes(scale), kernels), twins.kronecker(tables), scale)
+    tables, x1d = [[rng.random((points, k)) for k in shape] for shape in shapes], np.linspace(0.1, 0.9, points)
+    geometry = np.array([[1 - x1d, x1d], [-np.ones(points), np.ones(points)]]).swapaxes(1, 2)
+    corners = np.pad(np.indices((2,) * dim).reshape(dim, -1), ((0, 3 - dim), (0, 0)))
+    coordinates, rule = corners + 0.2 * rng.random((CELLS, 3, 2**dim)), rng.random(points**dim)
+    for pullback in range(4 if len(shapes) == dim else 2):
+        weights = rng.random((CELLS, len(rule) if pullback % 2 else 1))
+        given = tensor.Quadrature(pullback, geometry, rule, lanes(coordinates), lanes(weights))
+        matrices = twins.tensor_mass(tables, pullback, geometry, rule, coordinates, weights)
+        check(tensor.mass_part(index, order, tables, lanes(scale), given, kernels), matrices, np.sign(scale))

@@ -75,6 +75,10 @@ def test_an_explicit_transpose(kind):
     ksp = system.ksp() if kind == "assembled" else make_ksp(system.pmat, FAST)
     PETSc.Options(ksp.getOptionsPrefix())["ksp_use_explicittranspose"] = True
     ksp.setFromOptions()
+    if PETSc.Sys.getVersion() < (3, 26):  # it drops the original, and with that the elements
+        with pytest.raises(PETSc.Error, match="found no element matrices"):
+            ksp.solveTranspose(system.b, system.x)
+        return
     for _ in range(2):
         ksp.solveTranspose(system.b, system.x)
         assert true_residual(system.amat if kind == "assembled" else system.pmat, system.x, system.b, True) < 2e-11

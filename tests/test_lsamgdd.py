@@ -8,8 +8,8 @@ from petsc4py import PETSc
 import petsc_bras
 from petsc_bras.algebra.bras.method import WEIGHTS
 from petsc_bras.algebra.lsamgdd import coarse_space, galerkin, smoother, subdomains
-from petsc_bras.algebra.lsamgdd.dense import padded
 from petsc_bras.algebra.parallel.matrices import to_rows
+from petsc_bras.algebra.parallel.sparse import padded
 
 from helpers import (
     COMM,

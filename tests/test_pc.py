@@ -24,7 +24,9 @@ def test_two_prefixes_do_not_affect_each_other():
 
 
 def test_a_bad_value_names_the_option_and_the_choices():
-    with pytest.raises(PETSc.Error, match=r"-test\d+_pc_bras_storage must be one of auto, aij, element, not 'csr'"):
+    with pytest.raises(
+        PETSc.Error, match=r"-test\d+_pc_bras_storage must be one of auto, aij, element, tensor, not 'csr'"
+    ):
         make_ksp(Problem.chain(0).operator(), BRAS, pc_bras_storage="csr")
 
 

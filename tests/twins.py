@@ -1,6 +1,9 @@
 """The plain NumPy twin of each C loop, on arrays with one cell to a row."""
 
+import functools
+
 import numpy as np
+import scipy.linalg
 
 from helpers import adjoint
 
@@ -107,3 +110,32 @@ def pair_cells(dofs, least):
         if partner[cell] < 0 and free.max() >= least:
             partner[cell], partner[free.argmax()] = free.argmax(), cell
     return partner
+
+
+def hybrid_apply(inverses, rows, traces, signs, f, y):
+    """r and x, for cells whose first DOFs have the traces. The last entry of each vector stands for no DOF."""
+    m, shares = traces.shape[1], np.ones(rows.shape)
+    shares[:, :m] -= np.abs(signs) / 2
+    v = shares * f[rows]
+    v[:, :m] += signs * y[traces]
+    u, r, x = np.einsum("cij,cj->ci", inverses, v), np.zeros_like(y), np.zeros_like(f)
+    np.add.at(r, traces, signs * u[:, :m])
+    np.add.at(x, rows, shares * u)
+    return r, x
+
+
+def kronecker(tables):
+    """Block diagonal, with the Kronecker product of each component's tables."""
+    return scipy.linalg.block_diag(*(functools.reduce(np.kron, component) for component in tables))
+
+
+def tensor_mass(tables, pullback, geometry, rule, coordinates, weights):
+    """(cells, n, n) matrices in the components' order. `coordinates` is (cells, 3, nodes)."""
+    dim = len(tables[0])
+    slopes = [kronecker([[geometry[int(axis == k)] for axis in range(dim)]]) for k in range(dim)]
+    jacobian = np.einsum("kpn,cgn->cpgk", slopes, coordinates)
+    metric = jacobian.swapaxes(2, 3) @ jacobian
+    volume, one = np.sqrt(np.linalg.det(metric))[..., None, None], np.eye(len(tables))
+    factor = [one, one / volume**2, metric / volume**2, np.linalg.inv(metric)][pullback] * volume
+    values = kronecker(tables).reshape(len(tables), len(rule), -1)
+    return np.einsum("api,cpab,bpj->cij", values, factor * (weights * rule)[..., None, None], values, optimize=True)

@@ -4,6 +4,7 @@ Importing the package may be the very thing that crashes, so `petsc-bras` loads 
 standard library, and each check that loads anything runs in a process of its own.
 """
 
+import importlib.util
 import json
 import re
 import runpy
@@ -17,15 +18,20 @@ BUILD = runpy.run_path(str(Path(__file__).resolve().parent.parent / "native" / "
 REINSTALL = "Reinstall petsc-bras from its source: pip install --force-reinstall --no-deps --no-cache-dir ."
 TIMEOUT_SECONDS = 120
 _MPI_LIBRARIES = """
-import json, re
-from petsc4py import PETSc
+import ctypes, json, os
 from mpi4py import MPI
-maps = open("/proc/self/maps").read() if sys.platform == "linux" else ""
-loaded = set(re.findall(r"/\\S*/lib(?:mpi|mpich|mpi_abi)[.-][^/\\s]*", maps))
-print(json.dumps([MPI.Get_library_version().split(",")[0].splitlines()[0], sorted(loaded)]))
+from petsc4py import PETSc
+
+def home(module):  # the file from which an extension module takes MPI
+    where = (ctypes.c_char_p * 4)()
+    ctypes.CDLL(None).dladdr(ctypes.CDLL(module.__file__).MPI_Init, where)
+    return os.path.realpath(os.fsdecode(where[0]))
+
+print(json.dumps([MPI.Get_library_version().split(",")[0].splitlines()[0], sorted({home(PETSc), home(MPI)})]))
 """
 #: A launcher may interleave the ranks' output anywhere, so only one rank of each job prints.
 _JOB_SIZE = """
+import mpi4py.MPI
 from petsc4py import PETSc
 PETSc.Sys.Print(f"ranks={PETSc.COMM_WORLD.size}")
 """
@@ -72,12 +78,13 @@ def _python(program: str, *launcher: str) -> list[str]:
 
 def check_petsc() -> str:
     record = BUILD["library_folder"]() / BUILD["RECORD"]
+    try:
+        found = BUILD["describe_petsc"]()
+    except SystemExit as error:
+        raise ProblemError(str(error).removeprefix("petsc-bras: ")) from None
     if not record.is_file():
         raise ProblemError(f"there are no compiled libraries in {record.parent}. {REINSTALL}")
-    try:
-        built, found = json.loads(record.read_text()), BUILD["describe_petsc"]()
-    except SystemExit as error:
-        raise ProblemError(str(error)) from None
+    built = json.loads(record.read_text())
     if differences := [f"{key} {built[key]} against {value}" for key, value in found.items() if built[key] != value]:
         raise ProblemError(f"PETSc mismatch between petsc-bras and petsc4py: {'; '.join(differences)}. {REINSTALL}")
     return "{version} in {folder}, {scalars} scalars, {indices} indices".format(**found)
@@ -91,7 +98,7 @@ def check_mpi() -> str:
         raise ProblemError(
             f"petsc4py and mpi4py do not load together ({error}): probably an MPI mismatch. {remedy}"
         ) from None
-    if len(libraries := [path for path in libraries if "/mpi4py/" not in path]) > 1:
+    if len(libraries) > 1:
         raise ProblemError(
             f"MPI mismatch: PETSc and mpi4py load different libraries, {' and '.join(libraries)}. {remedy}"
         )
@@ -113,9 +120,9 @@ def check_solve() -> str:
     return f"right, with {_python(_SOLVE)[-1]} kernels"
 
 
-def check_firedrake() -> str:
-    program = "import importlib.metadata as m; print(next((d.version for d in m.distributions(name='firedrake')), ''))"
-    return _python(program)[-1] or "not installed, so only the other front ends are available"
+def check_front_ends() -> str:
+    libraries = [name for name in ("Firedrake", "DOLFINx") if importlib.util.find_spec(name.lower())]
+    return ", ".join([*libraries, "arrays", "DMPlex", "C"])
 
 
 CHECKS: dict[str, Callable[[], str]] = {
@@ -123,7 +130,7 @@ CHECKS: dict[str, Callable[[], str]] = {
     "MPI": check_mpi,
     "launcher": check_launcher,
     "solve": check_solve,
-    "Firedrake": check_firedrake,
+    "front ends": check_front_ends,
 }
 
 

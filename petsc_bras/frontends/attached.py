@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 from ..elements import Elements
 from ..errors import BrasError
+from ..native import plugin
 from ..native.carriers import carried, carry
 
 KEY, FACTOR_KEY = "petsc_bras_elements", "petsc_bras_gram_factor"
@@ -12,7 +13,8 @@ KEY, FACTOR_KEY = "petsc_bras_elements", "petsc_bras_gram_factor"
 def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
     """Give `-pc_type bras` the element matrices of a Mat, or of the `fieldsplit` block that an IS selects. Collective.
 
-    For an IS, the elements are in the block's own numbering, and must be attached before the first solve.
+    Those of a Mat serve its diagonal blocks too. For an IS, the elements are in the block's own numbering, and must be
+    attached before the first solve.
     """
     if not isinstance(elements, Elements) or not isinstance(target, PETSc.Mat | PETSc.IS):
         raise BrasError(
@@ -20,6 +22,8 @@ def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
         )
     # As a near-null space the carrier stands for the constants, which are PETSc's default anyway.
     carry(target, "nearnullspace" if isinstance(target, PETSc.IS) else KEY, elements)
+    if isinstance(target, PETSc.Mat):
+        plugin.link_submatrices(target)
 
 
 def attach_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:

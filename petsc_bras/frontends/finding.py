@@ -1,10 +1,12 @@
 """Ask the front ends for the element matrices of an operator."""
 
+import itertools
+
 from petsc4py import PETSc
 
 from ..elements import Elements
 from ..errors import BrasError, together
-from . import attached, composed, plex, reduced
+from . import attached, composed, inherited, plex, reduced
 from .firedrake import solvers as firedrake
 
 #: The names under which objects that we read may be composed on a matrix.
@@ -13,10 +15,11 @@ KEYS = (attached.KEY, attached.FACTOR_KEY, composed.KEY)
 ORIGINAL = "petsc_bras_original"
 MISSING = (
     "BRAS found no element matrices for this operator. In Firedrake, solve through a variational solver or "
-    "LinearSolver, or call petsc_bras.attach(A.petscmat, petsc_bras.elements_from_form(a, bcs)). With petsc4py, call "
+    "LinearSolver, or call petsc_bras.attach(A.petscmat, petsc_bras.elements_from_form(a, bcs)). In DOLFINx, call "
+    "petsc_bras.attach(problem.A, petsc_bras.elements_from_form(problem.a, bcs)). With petsc4py, call "
     "petsc_bras.attach(A, petsc_bras.elements_from_arrays(...)); in C, PetscBrasAttachElements(). With DMPlex, give "
-    "the solver a DM that has a PetscFE. A submatrix does not inherit them: under vinewtonrsls, call "
-    "snes.setDM(snes.getDM()) so that BRAS can reach the whole. BRAS is parallel by itself: do not put it "
+    "the solver a DM that has a PetscFE. For a submatrix, attach to the whole before it is split; in C under "
+    "vinewtonrsls, give the SNES a DM so that BRAS can reach the whole. BRAS is parallel by itself: do not put it "
     "under bjacobi, asm or redundant."
 )
 
@@ -29,6 +32,7 @@ def find_elements(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None, *,
     holders = filter(None, (matrix.query(ORIGINAL), matrix, whole))
     front_ends, known = (attached, composed, firedrake, plex), reduced.whole_of(previous)
     found = (front_end.find(holder, pc, known) for holder in holders for front_end in front_ends)
+    found = itertools.chain(found, (inherited.find(holder, pc, known) for holder in [matrix]))
     # Firedrake shows its forms only during its own solves, and a program may use their KSP between those.
     elements = next(filter(None, found), previous if same_matrix else None)
     if elements is None:

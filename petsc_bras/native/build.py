@@ -3,6 +3,7 @@
 `setup.py`, `scripts/run` and `petsc-bras doctor` load this file by its path, so it needs only the standard library.
 """
 
+import functools
 import json
 import os
 import platform
@@ -14,10 +15,25 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-PLUGIN = "libpetscbras.so"
+SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
+PLUGIN = f"libpetscbras{SUFFIX}"
+#: The versions of PETSc that the plugin is tested with. It reads private structures, which any other may have changed.
+VERSIONS = ("3.25", "3.26")
 RECORD = "build.json"
-PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "cpu.c")
-KERNEL_SOURCES = ("apply.c", "factor.c", "interior.c", "pairs.c", "rows.c", "schwarz.c", "vectors.c")
+_VARIABLES = "lib/petsc/conf/petscvariables"
+PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "submatrix.c", "versions.c", "cpu.c")
+KERNEL_SOURCES = (
+    "apply.c",
+    "factor.c",
+    "hybrid.c",
+    "interior.c",
+    "pairs.c",
+    "rows.c",
+    "schwarz.c",
+    "tensor.c",
+    "ufcx.c",
+    "vectors.c",
+)
 #: Compiler flags of each instruction set, best first.
 INSTRUCTION_SETS = {
     "avx512": ("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"),
@@ -33,32 +49,65 @@ def library_folder() -> Path:
 
 
 def kernel_file(instruction_set: str) -> str:
-    return f"libbraskernels_{instruction_set}.so"
+    return f"libbraskernels_{instruction_set}{SUFFIX}"
 
 
-def find_petsc() -> tuple[Path, Path]:
-    """PETSC_DIR and PETSC_DIR/PETSC_ARCH of this interpreter's petsc4py, or failing that of the environment."""
-    query = [sys.executable, "-c", "import json, petsc4py; print(json.dumps(petsc4py.get_config()))"]
+def _petsc4py() -> dict[str, str]:
+    """The configuration and the version of this interpreter's petsc4py, or nothing if it has none."""
+    program = "import json, petsc4py as p; print(json.dumps(p.get_config() | {'version': p.__version__}))"
     # pip's build isolation hides the installed packages by means of these two variables.
     unhidden = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "PYTHONNOUSERSITE")}
-    config = dict(os.environ)
     for environment in (None, unhidden):
-        answer = subprocess.run(query, capture_output=True, text=True, env=environment, check=False)
+        answer = subprocess.run(
+            [sys.executable, "-c", program], capture_output=True, text=True, env=environment, check=False
+        )
         if answer.returncode == 0:
-            config = json.loads(answer.stdout)
+            return json.loads(answer.stdout)
+    return {}
+
+
+def _macros(*headers: Path) -> dict[str, str]:
+    return dict(re.findall(r"#define\s+PETSC_(\w+)[ \t]+(\S+)", "".join(header.read_text() for header in headers)))
+
+
+def _check_version(version: str) -> None:
+    if version not in VERSIONS:
+        raise SystemExit(
+            f"petsc-bras: PETSc {version} is not supported. Use an environment with PETSc {' or '.join(VERSIONS)}."
+        )
+
+
+@functools.cache
+def find_petsc() -> tuple[Path, Path]:
+    """PETSC_DIR and PETSC_DIR/PETSC_ARCH of this interpreter's petsc4py or, if it has no headers, of the shell."""
+    own = _petsc4py()
+    version = ".".join(own.get("version", "").split(".")[:2])
+    if own:
+        _check_version(version)
+    for config in (own, os.environ):
+        root = Path(config.get("PETSC_DIR", ""))
+        arch = root / config.get("PETSC_ARCH", "")
+        needed = root / "include/petsc/private/kspimpl.h", arch / "include/petscconf.h", arch / _VARIABLES
+        if config.get("PETSC_DIR") and all(path.is_file() for path in needed):
             break
-    root = Path(config.get("PETSC_DIR", ""))
-    arch = root / config.get("PETSC_ARCH", "")
-    if not (arch / "include" / "petscconf.h").is_file():
-        raise SystemExit("petsc-bras: found no PETSc to build against. Install petsc4py first, or set PETSC_DIR.")
+    else:
+        raise SystemExit(
+            f"petsc-bras: petsc4py's PETSc {own['version']} came without its headers. Install its development files, "
+            "or set PETSC_DIR to a PETSc of that version and configuration: see docs/installing.md."
+            if own
+            else "petsc-bras: found no PETSc to build against. Install petsc4py first, or set PETSC_DIR."
+        )
+    found = "{VERSION_MAJOR}.{VERSION_MINOR}".format(**_macros(root / "include/petscversion.h"))
+    _check_version(found)
+    if own and found != version:
+        raise SystemExit(f"petsc-bras: PETSc mismatch: {root} has {found}, and petsc4py {version}. Correct PETSC_DIR.")
     return root, arch
 
 
 def describe_petsc() -> dict[str, str]:
     """What a compiled library depends on; it must be rebuilt when any of this changes."""
     root, arch = find_petsc()
-    headers = (root / "include" / "petscversion.h").read_text() + (arch / "include" / "petscconf.h").read_text()
-    macro = dict(re.findall(r"#define\s+PETSC_(\w+)[ \t]+(\S+)", headers))
+    macro = _macros(root / "include/petscversion.h", arch / "include/petscconf.h")
     return {
         "folder": str(arch.resolve()),
         "version": f"{macro['VERSION_MAJOR']}.{macro['VERSION_MINOR']}",
@@ -71,23 +120,25 @@ def describe_petsc() -> dict[str, str]:
 def compiler() -> tuple[list[str], list[str]]:
     """The command that compiles C against PETSc, and the flags that link to it."""
     root, arch = find_petsc()
-    text = (arch / "lib" / "petsc" / "conf" / "petscvariables").read_text()
+    text = (arch / _VARIABLES).read_text()
     variables = dict(re.findall(r"^(\w+) = (.*)$", text, re.MULTILINE))
     includes = [f"-I{root / 'include'}", f"-I{arch / 'include'}", *shlex.split(variables.get("PETSC_CC_INCLUDES", ""))]
-    return [*shlex.split(variables["CC"]), *includes], [f"-L{arch / 'lib'}", f"-Wl,-rpath,{arch / 'lib'}", "-lpetsc"]
+    home = (arch / "lib" / f"libpetsc{SUFFIX}").resolve().parent
+    return [*shlex.split(variables["CC"]), *includes], [f"-L{arch / 'lib'}", f"-Wl,-rpath,{home}", "-lpetsc"]
 
 
 def build(folder: Path) -> None:
     """Write the plugin, and the kernels for each instruction set of this architecture, into `folder`."""
     compile_c, link = compiler()
     # CFLAGS is ignored on purpose: -O1 would halve the speed, and -ffast-math would disable the checks.
-    flags = ["-shared", "-fPIC", "-std=gnu11", "-O3", "-fno-math-errno", "-ffp-contract=fast", "-Wall"]
+    flags = ["-fPIC", "-std=gnu11", "-O3", "-fno-math-errno", "-ffp-contract=fast", "-Wall"]
+    flags.append("-dynamiclib" if sys.platform == "darwin" else "-shared")
     python = f"-DPETSCBRAS_PYTHON={json.dumps(sys.executable, ensure_ascii=False)}"
     jobs: dict[str, tuple[tuple[str, ...], list[str]]] = {
         kernel_file(name): (KERNEL_SOURCES, [*INSTRUCTION_SETS[name], "-lm"])
         for name in (INSTRUCTION_SETS if platform.machine() == "x86_64" else ["generic"])
     }
-    jobs[PLUGIN] = (PLUGIN_SOURCES, [python, *link, "-ldl", "-lm"])
+    jobs[PLUGIN] = (PLUGIN_SOURCES, [python, *link, "-lm", *["-ldl"] * (sys.platform == "linux")])
 
     def compile_one(name: str) -> None:
         sources, extra = jobs[name]

@@ -97,3 +97,8 @@ def _choose() -> str:
 
 
 kernels = Kernels(_choose())
+
+
+def in_lanes(values: Array) -> Array:
+    """From (cells, entries), for whole batches of cells."""
+    return np.ascontiguousarray(values.reshape(-1, kernels.lanes, values.shape[1]).transpose(0, 2, 1))

@@ -49,6 +49,11 @@ class Library:
         self.gram = _declare(c.gram, _N, _N, _A, _A)
         self.fit = _declare(c.fit, _N, _N, _N, _A, _A, _A, _A, _A)
         self.accumulate = _declare(c.accumulate, _N, _A, _A, _A)
+        # hybrid.c
+        self.hybrid_invert = _declare(c.hybrid_invert, _A, _N, _N, _A, _A, _A, _A, _A)
+        self.hybrid_apply = _declare(c.hybrid_apply, _A, _N, _N, _A, _A, _A, _A)
+        self.hybrid_shares = _declare(c.hybrid_shares, _A, _N, _N, _A, _A, _N, _A, _A)
+        self.hybrid_galerkin = _declare(c.hybrid_galerkin, _A, _N, _N, _A, _A, _N, _A, _A)
         # interior.c
         self.condense = _declare(c.condense, _N, _N, _N, _A, _A, _A, _A, _A)
         self.recover = _declare(c.recover, _N, _N, _N, _A, _A, _A, _A, _A, _A)
@@ -70,6 +75,11 @@ class Library:
         self.crossings = _declare(c.crossings, _N, _A, _A, *_CSR, _A, *_CSR)
         self.sweep = _declare(c.sweep, _N, _A, _A, _A, *_CSR, _A, _A, _A)
         self.sweep_adjoint = _declare(c.sweep_adjoint, _N, _A, _A, _A, *_CSR, _A, _A, _A)
+        # tensor.c
+        self.apply_tensor_inverse = _declare(c.apply_tensor_inverse, _A, _N, _N, _A, _A, result=_REAL)
+        self.apply_tensor_mass = _declare(c.apply_tensor_mass, _A, _N, _N, _A, _A, result=_REAL)
+        # ufcx.c
+        self.tabulate = _declare(c.tabulate, _A, _N, _A, _A, _A)
         # vectors.c
         self.update_residual = _declare(c.update_residual, _N, _REAL, _A, _A, result=_REAL)
         self.update_direction = _declare(c.update_direction, _N, _REAL, _REAL, _REAL, _A, _A, _A)

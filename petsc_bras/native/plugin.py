@@ -14,7 +14,12 @@ from . import build
 if TYPE_CHECKING:
     from petsc4py import PETSc
 else:
-    PETSc = petsc4py.lib.ImportPETSc()
+    try:
+        PETSc = petsc4py.lib.ImportPETSc()
+    except ImportError:  # the PETSc of a binary wheel finds its MPI only once mpi4py has loaded that
+        import mpi4py.MPI  # noqa: F401
+
+        PETSc = petsc4py.lib.ImportPETSc()
 
 if not PETSc.Sys.isInitialized():
     petsc4py.init(sys.argv)
@@ -74,7 +79,7 @@ def _declare(function: Any, *arguments: Any, result: type | None = None) -> Any:
 
 
 _P, _N = _Pointer, ctypes.c_int64
-# plugin.c, access.c and plex.c describe these,
+# plugin.c, access.c, plex.c, submatrix.c and versions.c describe these,
 register = _declare(_library.PetscDLLibraryRegister_petscbras)
 report = _declare(_library.PetscBrasReport, _P, _P)
 outdate = _declare(_library.PetscBrasOutdate, _P)
@@ -87,6 +92,7 @@ use_galerkin = _declare(_library.PetscBrasGalerkin, _P)
 insert = _declare(_library.PetscBrasInsert, _P, _N, _N, _N, _P, _P)
 allow_eisenstat = _declare(_library.PetscBrasAllowEisenstat, _P)
 record_plex = _declare(_library.PetscBrasRecordPlex, _P, _P, _N, _P)
+link_submatrices = _declare(_library.PetscBrasLinkSubMatrices, _P)
 supports = _declare(_library.PetscBrasSupports, _P, result=ctypes.c_int)
 _option = _declare(_library.PetscBrasOption, _P, _P, _P, ctypes.c_size_t)
 _state = _declare(_library.PetscBrasState, _P, _P)

@@ -20,8 +20,8 @@ from petsc4py import PETSc
 
 from ..algebra.parallel.numbering import FreeNumbering
 from ..algebra.parallel.probe import fingerprint
-from ..elements import Elements
-from ..frontends import finding
+from ..elements import Elements, Factors
+from ..frontends import finding, inherited
 from ..frontends.firedrake.solvers import watch_form
 from ..native import plugin
 
@@ -49,6 +49,8 @@ class Depth(enum.IntEnum):
 class Source:
     elements: Elements
     numbering: FreeNumbering
+    #: If set, it is what has been prepared, and the record's dense matrices are not to be used.
+    factors: Factors | None = None
 
     def describe(self) -> str:
         comm = self.elements.comm
@@ -93,6 +95,7 @@ def _attached(matrix: PETSc.Mat) -> tuple[object, ...]:
     near = matrix.getNearNullSpace()
     objects = [near, matrix.getNullSpace(), matrix.getTransposeNullSpace(), *map(matrix.query, finding.KEYS)]
     objects += map(near.query, finding.KEYS) if near else ()
+    objects += inherited.chain(matrix)
     return tuple((item.id, item.stateGet()) for item in objects if item)
 
 
@@ -170,17 +173,19 @@ class Cache:
         """Note that the cells, as last read, are not the operator that they should be."""
         self._stamp["disagree"] = True
 
-    def source(self, matrix: PETSc.Mat, pc: PETSc.PC) -> Source:
+    def source(
+        self, matrix: PETSc.Mat, pc: PETSc.PC, choose: Callable[[Elements], Factors | None] = lambda elements: None
+    ) -> Source:
         """The record of the last look's `matrix`. Items that depend on its values must be asked for after this."""
         if self._source is not None and (not self._unread or self._stamp["reuse"]):
             return self._source
         known = self._source.elements if self._source else None
         elements = finding.find_elements(matrix, pc, known, same_matrix=self._stamp.get("holder") == matrix.id)
         if self._source is None or elements is not known:
-            source = Source(elements, FreeNumbering(elements))
+            source = Source(elements, FreeNumbering(elements), choose(elements))
             self._drop()
             self._source = source
-        if plugin.any_bits(matrix, self._differs("checksum", elements.prepare())):
+        if plugin.any_bits(matrix, self._differs("checksum", (self._source.factors or elements).prepare())):
             self._expire(Depends.VALUES)
         self._stamp["holder"], self._unread = matrix.id, False
         self._stamp.pop("disagree", None)

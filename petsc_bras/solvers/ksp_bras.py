@@ -75,7 +75,7 @@ class BrasKSP(Context):
 
     def _build(self, context: BrasPC, pc: PETSc.PC) -> MassSolver:
         (operator, matrix), cache, method = pc.getOperators(), context.cache, self.settings[METHOD]
-        source: Source = cache.get("source", Depends.MATRICES, lambda: cache.source(matrix, pc))
+        source: Source = cache.get("source", Depends.MATRICES, lambda: context.source(pc))
         inverse = context.inverse(pc).storage if context.settings[STORAGE] == "aij" else None
         condense = self.settings[CONDENSE] and method != "richardson" and inverse is None
         pairs = self.settings[PAIRS] == "always" or (self.settings[PAIRS] == "auto" and is_declared_constant(pc))
@@ -84,7 +84,7 @@ class BrasKSP(Context):
         if operator != matrix and not (cache.is_form(operator) and cache.is_form(matrix)):
             fixed = fixed_diagonal(operator, source.numbering, otherwise=fixed)
         solver = MassSolver(operator, cells, inverse, fixed, method)
-        if not solver.by_cells and operator == matrix and not plugin.reuses(pc):
+        if cells.has_mass and not solver.by_cells and operator == matrix and not plugin.reuses(pc):
             cache.disagree()
             if not self._warned:
                 self._warned = True
@@ -205,8 +205,10 @@ class BrasKSP(Context):
             yield f"they match the operator to {solver.mismatch:.1e}"
             yield f"iterating on {cells.layout.skeleton.global_size} DOFs with {kernels.instruction_set} kernels"
             yield f"M: {cells.describe(cells.mass)}"
+        elif not cells.has_mass:
+            yield "M: the operator's own product"
         else:
             yield f"they disagree with the operator by {solver.mismatch:.1e}, so PETSc applies it by its own product"
-        yield describe_storage(storage, cells.rows) + ", with cells in pairs" * cells.in_pairs
+        yield describe_storage(storage, cells) + ", with cells in pairs" * cells.in_pairs
         if storage != "aij":
             yield f"X: {cells.describe(cells.inverse)}"

@@ -12,7 +12,10 @@ from ..algebra.bras.choice import choose_weights
 from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
 from ..algebra.fast.assembly import AssembledInverse
 from ..algebra.fast.cellwise import CellSystem, prefers_rows
+from ..algebra.fast.summed import SummedCells
+from ..algebra.fast.tensor import TensorSystem, is_worthwhile
 from ..algebra.parallel.probe import fixed_diagonal
+from ..elements import Elements, Factors, no_factors
 from ..errors import BrasError
 from ..native import plugin
 from ..native.kernels import Array, kernels
@@ -21,19 +24,29 @@ from .freshness import Cache, Depends, Depth, Item, Source
 from .options import Option
 
 WEIGHTS = Option("pc_bras_weights", "auto", "How the cells' inverses are averaged", ("auto", *WEIGHT_KINDS))
-STORAGE = Option("pc_bras_storage", "auto", "An assembled matrix, or cell-wise data", ("auto", "aij", "element"))
+STORAGE = Option(
+    "pc_bras_storage",
+    "auto",
+    "An assembled matrix, cell-wise data, or one-dimensional factors",
+    ("auto", "aij", "element", "tensor"),
+)
 _APPLY_EVENT = PETSc.Log.Event("BRASApply")
 
 
-def describe_storage(setting: str, rows: bool) -> str:
+def describe_storage(setting: str, cells: SummedCells) -> str:
     if setting != "auto":
         return f"storage: {setting}"
-    return "storage: " + ("aij, as compact rows (auto: more cells than DOFs)" if rows else "element (auto)")
+    if isinstance(cells, TensorSystem):
+        return "storage: tensor (auto: a mass form of high degree on tensor cells)"
+    return "storage: " + ("aij, as compact rows (auto: more cells than DOFs)" if cells.rows else "element (auto)")
 
 
 def with_weights(cache: Cache, source: Source, setting: str, use: Callable[[str], Item]) -> Item:
     """Call `use` with the weights for this setting. `auto` is decided once for a record."""
-    choice = cache.keep("weights", lambda: [choose_weights(source.elements, setting)])
+    choice = cache.keep(
+        "weights",
+        lambda: [choose_weights(source.elements, "diagonal" if source.factors and setting == "auto" else setting)],
+    )
     try:
         return use(choice[0])
     except BrasError:
@@ -55,20 +68,6 @@ def constrained_diagonal(cache: Cache, source: Source, matrix: PETSc.Mat) -> Arr
     return np.ones(len(numbering.fixed)) if cache.is_form(matrix) else fixed_diagonal(matrix, numbering)
 
 
-def assembled_inverse(cache: Cache, source: Source, weights: str, fixed: Array) -> PETSc.Mat:
-    """X as an AIJ matrix, which remains the cache's."""
-
-    def fill() -> AssembledInverse:
-        with SETUP_EVENT:
-            inverse = cache.keep("assembled", lambda: AssembledInverse(source.elements, source.numbering))
-            with_weights(cache, source, weights, inverse.fill)
-        return inverse
-
-    inverse = cache.get("assembled", Depends.VALUES, fill)
-    inverse.constrain(fixed)
-    return inverse.matrix
-
-
 class Client(Protocol):
     """A KSP that keeps its own form of X in the PC's cache. The PC's is then built only if someone applies it."""
 
@@ -81,7 +80,7 @@ class _Inverse(NamedTuple):
     """X as the PC applies it. Its storage belongs to the cache."""
 
     source: Source
-    storage: CellSystem | PETSc.Mat
+    storage: SummedCells | PETSc.Mat
     fixed: Array
 
 
@@ -110,15 +109,37 @@ class BrasPC(PCContext):
         else:
             self.inverse(pc)
 
-    def cells(self, source: Source, name: str, *, condense: bool, mass: bool, pairs: bool = False) -> CellSystem:
+    def _factors(self, elements: Elements) -> Factors | None:
+        """The record's tensor structure, if the storage is to use it."""
+        storage, weights = self.settings[STORAGE], self.settings[WEIGHTS]
+        if storage == "tensor":
+            if weights == "block":
+                raise no_factors("block weights need whole element matrices")
+            if elements.factors is None:
+                raise no_factors(f"element matrices from {elements.origin} do not tell their basis functions")
+            return elements.factors()
+        if storage != "auto" or weights not in ("auto", "diagonal") or elements.factors is None:
+            return None
+        try:
+            factors = elements.factors()
+        except BrasError:
+            return None
+        return factors if is_worthwhile(elements, factors, iterated=self._client() is not None) else None
+
+    def source(self, pc: PETSc.PC) -> Source:
+        return self.cache.source(pc.getOperators()[1], pc, self._factors)
+
+    def cells(self, source: Source, name: str, *, condense: bool, mass: bool, pairs: bool = False) -> SummedCells:
         """The cells' data under this name, with X unless that is assembled."""
         storage = self.settings[STORAGE]
 
-        def create() -> CellSystem:
+        def create() -> SummedCells:
+            if source.factors is not None:
+                return TensorSystem(source.elements, source.numbering, source.factors)
             rows = storage != "element" and prefers_rows(source.elements)
             return CellSystem(source.elements, source.numbering, condense=condense, rows=rows, pairs=pairs)
 
-        def fill() -> CellSystem:
+        def fill() -> SummedCells:
             with SETUP_EVENT:
                 cells = self.cache.keep(name, create)
                 if storage == "aij":
@@ -129,15 +150,28 @@ class BrasPC(PCContext):
 
         return self.cache.get(name, Depends.VALUES, fill)
 
+    def _assembled(self, source: Source, fixed: Array) -> PETSc.Mat:
+        """X as an AIJ matrix, which remains the cache's."""
+
+        def fill() -> AssembledInverse:
+            with SETUP_EVENT:
+                inverse = self.cache.keep("assembled", lambda: AssembledInverse(source.elements, source.numbering))
+                with_weights(self.cache, source, self.settings[WEIGHTS], inverse.fill)
+            return inverse
+
+        inverse = self.cache.get("assembled", Depends.VALUES, fill)
+        inverse.constrain(fixed)
+        return inverse.matrix
+
     def inverse(self, pc: PETSc.PC) -> _Inverse:
         """X for the matrices of the last look."""
 
         def renew() -> _Inverse:
             matrix = pc.getOperators()[1]
-            source = self.cache.source(matrix, pc)
+            source = self.source(pc)
             fixed = constrained_diagonal(self.cache, source, matrix)
             if self.settings[STORAGE] == "aij":
-                return _Inverse(source, assembled_inverse(self.cache, source, self.settings[WEIGHTS], fixed), fixed)
+                return _Inverse(source, self._assembled(source, fixed), fixed)
             return _Inverse(source, self.cells(source, "cells of X", condense=False, mass=False), fixed)
 
         return self.cache.get("X", Depends.MATRICES, renew)
@@ -177,7 +211,7 @@ class BrasPC(PCContext):
             yield "not set up yet" if self._client() is None else "X is kept by -ksp_type bras"
             return
         storage = inverse.storage
-        yield describe_storage(self.settings[STORAGE], isinstance(storage, CellSystem) and storage.rows)
+        yield describe_storage(self.settings[STORAGE], storage)
         yield inverse.source.describe()
         if isinstance(storage, PETSc.Mat):
             yield f"X: {storage.getInfo()['nz_used']:.0f} nonzeros"

@@ -1,11 +1,15 @@
 """A sum over cells as an operator, on one vector or several."""
 
+from collections.abc import Sequence
+
 from petsc4py import PETSc
 
 from ...elements import spans
 from ...native.kernels import Array
 from ...native.loop import PartsOperator
+from ...native.parts import Part
 from ..parallel.halo import Halo
+from .batches import Layout
 
 #: Several vectors meet this many bytes of an operator in turn, while those stay in cache. Taking them batch by batch
 #: is slower: the processor cannot prefetch so many vectors at once.
@@ -20,6 +24,12 @@ class CellOperator(PartsOperator):
         self._halo, self._event = halo, event
         halo.connect(self)
         self.install([], [])
+
+    def install_classes(self, layout: Layout, parts: Sequence[Part]) -> None:
+        """One part for each of the layout's classes."""
+        pairs = [*zip(layout.classes, parts, strict=True)]
+        inside = [part for batches, part in pairs if not batches.halo and layout.skeleton.size and batches.n]
+        self.install(inside, [part for batches, part in pairs if batches.halo])
 
     def add_columns(self, x: Array, y: Array) -> None:
         """Y += A X for column-major blocks, reading the inside cells' data once. Collective."""

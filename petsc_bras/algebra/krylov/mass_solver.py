@@ -11,7 +11,7 @@ from ...native import loop, plugin
 from ...native.kernels import Array, kernels
 from ...native.loop import Iteration, Method, Operator
 from ...native.plugin import EPSILON
-from ..fast.cellwise import CellSystem
+from ..fast.summed import SummedCells
 from ..parallel.operators import Function, VecOperator, conjugated
 from ..parallel.probe import MISMATCH_LIMIT, noise
 from . import spectrum
@@ -24,15 +24,15 @@ class MassSolver:
     """
 
     def __init__(
-        self, operator: PETSc.Mat, cells: CellSystem, inverse: PETSc.Mat | None, fixed: Array, method: str
+        self, operator: PETSc.Mat, cells: SummedCells, inverse: PETSc.Mat | None, fixed: Array, method: str
     ) -> None:
         self._operator, self.cells, self._assembled, self._fixed = operator, cells, inverse, fixed
         self._method, self._comm = method, operator.comm.tompi4py()
         #: Whether the system is the transposed one. Its conjugate is what is iterated on.
         self.transposed = False
         self._rhs = np.zeros(0)
-        self.mismatch = self._mismatch()
-        self.by_cells = self.mismatch <= MISMATCH_LIMIT
+        self.mismatch = self._mismatch() if cells.has_mass else 0.0
+        self.by_cells = cells.has_mass and self.mismatch <= MISMATCH_LIMIT
         self._adapters: list[VecOperator] = []
         self._mass: Operator
         if self.by_cells:
@@ -101,14 +101,15 @@ class MassSolver:
         return self._comm.allreduce(worst, op=MPI.MAX)
 
     def _find_bounds(self) -> tuple[float, float]:
-        """For "chebyshev" or "richardson". The lower end is 1 if X was made from the operator itself."""
+        """For "chebyshev" or "richardson". The lower end is 1 if X was made from the operator's own matrices."""
         start = np.zeros_like(self._work.r)
         scale = self.cells.diagonal[self.cells.layout.kept if self.by_cells else slice(None)]
         start[: self._size] = noise(self._size, self._comm.rank) * np.sqrt(scale)
         if not self.by_cells:
             start[self.cells.layout.numbering.fixed] = np.sqrt(np.abs(self._fixed))
         total = functools.partial(loop.total, self._operator)
-        return spectrum.bounds(self._mass, self._inverse, total, start, method=self._method, low_is_one=self.by_cells)
+        low_is_one = self.by_cells and self.cells.bounded_below
+        return spectrum.bounds(self._mass, self._inverse, total, start, method=self._method, low_is_one=low_is_one)
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec, r: PETSc.Vec, *, own: bool) -> None:
         """r = b - A x: by the operator itself if `own`, and else in the fastest way."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...native.kernels import Array
+from ..blocks import cell_name, unrolled
 
 
 class Cells:
@@ -33,12 +34,7 @@ class Cells:
 
     def dofs(self, space: Any) -> Array:
         """(cells, n) indices into the space's local vector, in the order of the element matrices."""
-        nodes, width = self.nodes(space), space.block_size
-        if width == 1:
-            return nodes
-        return (nodes[:, :, None] * width + np.arange(width, dtype=nodes.dtype)).reshape(
-            len(nodes), nodes.shape[1] * width
-        )
+        return unrolled(self.nodes(space), space.block_size)
 
     def runs(self, cells: Array, most: int) -> list[Array]:
         """Ascending `cells` in runs whose columns hold about `most` cells, or are a single column."""
@@ -64,6 +60,4 @@ class Cells:
     def name(self, cell: int) -> str:
         coordinates = self._mesh.coordinates
         points = coordinates.dat._data[self.nodes(coordinates.function_space(), np.array([cell]))[0]].real
-        centre = ", ".join(f"{value:.6g}" for value in np.atleast_1d(points.mean(axis=0)))
-        comm = self._mesh.comm
-        return f"cell {cell}" + (f" on rank {comm.rank}" if comm.size > 1 else "") + f", near ({centre}),"
+        return cell_name(cell, points, self._mesh.comm)

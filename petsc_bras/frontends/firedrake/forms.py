@@ -1,19 +1,19 @@
 """Element matrices from Firedrake forms."""
 
 import functools
-import operator
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse.csgraph
 
 from ...elements import CHUNK_BYTES, CellGroup, Elements
 from ...errors import BrasError
 from ...native.kernels import Array
 from ...native.plugin import SCALAR
+from .. import blocks
 from .cells import Cells
 from .judging import expanded, space_of, with_operators_evaluated
+from .tensor import factors_of
 
 if TYPE_CHECKING:
     from .kernels import Integral
@@ -27,44 +27,18 @@ def _constrained(space: Any, offsets: Array, bc: Any) -> Array:
     return offsets[field] + (bc.nodes[:, None] * width + (np.arange(width) if component is None else component)).ravel()
 
 
-def _matrices(cells: Cells, integrals: list["Integral"], places: dict[int, slice], wanted: Array) -> Array:
+def _matrices(cells: Cells, integrals: Callable[[], list["Integral"]], places: blocks.Places, wanted: Array) -> Array:
     n = max(place.stop for place in places.values())
     if len(runs := cells.runs(wanted, CHUNK_BYTES // (n * n * SCALAR.itemsize))) > 1:
         return np.concatenate([_matrices(cells, integrals, places, run) for run in runs])
     columns, first, total, picks = cells.locate(wanted)
-    if len(places) == 1 and integrals:
-        blocks = functools.reduce(operator.iadd, (integral.evaluate(columns, first, total) for integral in integrals))
-    else:
-        blocks = np.zeros((total, n, n), SCALAR)
-        for integral in integrals:
-            row, column = integral.fields
-            blocks[:, places[row], places[column]] += integral.evaluate(columns, first, total)
-    return blocks if picks is None else blocks[picks]
-
-
-def _groups(space: Any, offsets: Array, integrals: list["Integral"]) -> Iterable[CellGroup]:
-    """One group for each set of fields that the form couples."""
-    cells = Cells(space[0].mesh())
-    coupled = np.zeros((len(space), len(space)))
-    for integral in integrals:
-        coupled[integral.fields] = 1
-    count, labels = scipy.sparse.csgraph.connected_components(coupled, directed=False)
-    for label in range(count):
-        fields = np.flatnonzero(labels == label).tolist()
-        dofs = [cells.dofs(space[f]) + offsets[f] if f else cells.dofs(space[f]) for f in fields]
-        ends = np.cumsum([0, *(part.shape[1] for part in dofs)])
-        places = {f: slice(ends[k], ends[k + 1]) for k, f in enumerate(fields)}
-        matrices = functools.partial(_matrices, cells, [i for i in integrals if i.fields[0] in places], places)
-        yield CellGroup(
-            np.ascontiguousarray(np.hstack(dofs) if len(dofs) > 1 else dofs[0], np.int32), matrices, cells.name
-        )
+    terms = [(i.fields, i.evaluate(columns, first, total)) for i in integrals() if i.fields[0] in places]
+    matrices = blocks.joined(total, places, terms)
+    return matrices if picks is None else matrices[picks]
 
 
 def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: dict[str, Any] | None = None) -> Elements:
-    """The record of a bilinear Firedrake form under a DirichletBC or a list of them. Collective.
-
-    It holds no numbers: they are computed from the present coefficients and coordinates whenever they are needed.
-    """
+    """Collective."""
     import firedrake
 
     from .kernels import compile_integrals
@@ -73,19 +47,27 @@ def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: di
     given, space = form, space_of(form := expanded(form, form_compiler_parameters), bcs)
     form, evaluate = with_operators_evaluated(form)
     offsets = np.cumsum([0, *(field.dof_dset.total_size * field.block_size for field in space)], dtype=np.int32)
-    integrals = compile_integrals(form, form_compiler_parameters)
+    # Tensor storage never runs these kernels, which at high degree take long to compile.
+    integrals = functools.cache(lambda: compile_integrals(form, form_compiler_parameters))
+    at_once = len(space) > 1 or len(form.ufl_domains()) > 1
+    cells, coupled = Cells(space[0].mesh()), [integral.fields for integral in integrals()] if at_once else []
+    fields = blocks.coupled_fields(coupled, offsets, lambda field: cells.dofs(space[field]))
 
     def prepare() -> int:
         evaluate()
-        return hash(tuple(integral.prepare() for integral in integrals))
+        return hash(tuple(integral.prepare() for integral in integrals()))
 
     return Elements(
         comm=space.comm,
         size=space.dof_dset.layout_vec.getLocalSize(),
-        groups=tuple(_groups(space, offsets, integrals)),
+        groups=tuple(
+            CellGroup(dofs, functools.partial(_matrices, cells, integrals, places), cells.name)
+            for dofs, places in fields
+        ),
         lgmap=space.dof_dset.lgmap.getIndices(),
         constrained=np.concatenate([np.zeros(0, int), *(_constrained(space, offsets, bc) for bc in bcs)]),
         prepare=prepare,
         origin="a Firedrake form",
         inputs=(given, *bcs),
+        factors=functools.partial(factors_of, form, form_compiler_parameters, evaluate),
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...errors import BrasError
+from .. import blocks
 
 _CELL_LOCAL = {"cell", "exterior_facet", "exterior_facet_vert", "exterior_facet_top", "exterior_facet_bottom"}
 
@@ -27,11 +28,7 @@ def expanded(form: Any, parameters: dict[str, Any] | None) -> Any:
 
 
 def check_cell_local(kinds: set[str]) -> None:
-    if others := kinds - _CELL_LOCAL:
-        raise BrasError(
-            f"The form has interior-facet terms ({', '.join(sorted(others))}), which couple cells and so have no "
-            "element matrix. Give the form without them as Jp."
-        )
+    blocks.check_cell_local(kinds - _CELL_LOCAL)
 
 
 def _check_bilinear(form: Any) -> None:
@@ -44,10 +41,7 @@ def _check_bilinear(form: Any) -> None:
             "matrix, give that UFL form as Jp. For the condensed system of HybridizationPC or SCPC, use gamg or lu."
         )
     if is_zero(form):
-        raise BrasError(
-            "The form is zero, so it is not positive definite. Under fieldsplit, BRAS belongs on the mass block: make "
-            "that split 0, with -pc_fieldsplit_0_fields if need be."
-        )
+        raise blocks.zero_form()
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
         raise BrasError(f"BRAS needs a bilinear UFL form, and this {type(form).__name__} is none. Give one as Jp.")
 
@@ -58,10 +52,7 @@ def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
 
     _check_bilinear(form)
     space, trial_space = (argument.function_space() for argument in form.arguments())
-    if space != trial_space:
-        raise BrasError("BRAS needs the same test and trial space. Give a mass form on one space as Jp.")
-    if any(field.ufl_element().family() == "Real" for field in space):
-        raise BrasError("BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.")
+    blocks.check_spaces(same=space == trial_space, real=any(field.ufl_element().family() == "Real" for field in space))
     if any("Trace" in repr(field.ufl_element()) for field in space) and any(
         integral.integral_type() not in _CELL_LOCAL for integral in form.integrals()
     ):
@@ -71,8 +62,7 @@ def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
             "several."
         )
     check_cell_local({integral.integral_type() for integral in form.integrals()})
-    if len({field.mesh().topology for field in space}) > 1:
-        raise BrasError("The form's fields are on several meshes. Use fieldsplit, with one mesh to a split.")
+    blocks.check_spaces(one_mesh=len({field.mesh().topology for field in space}) == 1)
     if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):
         raise BrasError(
             "BRAS takes DirichletBC conditions only, as an EquationBC makes the operator nonsymmetric. Use gmres with "

@@ -50,13 +50,13 @@ def _cells_of(own: Any, mesh: Any, kind: str, subdomain: Any, subdomains: Any) -
 class Integral:
     """One kernel on one subdomain, which adds to the block `fields` of the element matrices. Collective to create."""
 
-    def __init__(self, form: Any, kernel: Any, subdomain: Any, subdomains: Any) -> None:
-        builder = ParloopBuilder(form, (), kernel, subdomain, subdomains, diagonal=False)
+    def __init__(self, form: Any, kernel: Any, subdomain: Any, subdomains: Any, diagonal: bool) -> None:
+        builder = ParloopBuilder(form, (), kernel, subdomain, subdomains, diagonal=diagonal)
         mesh, entities = builder._mesh, builder._iterset
         self.fields: tuple[int, int] = kernel.indices
         self._shape = tuple(dofs_per_cell(space) for space in builder._indexed_function_spaces)
         self._inputs = [builder._as_parloop_arg(argument) for argument in kernel.kinfo.arguments[1:]]
-        wrapper = _BlockKernelBuilder(form, kernel, subdomain, subdomains).build()
+        wrapper = _BlockKernelBuilder(form, kernel, subdomain, subdomains, diagonal=diagonal).build()
         self._function = compile_global_kernel(wrapper, entities.comm)
         subset = isinstance(entities, op2.Subset)
         self._whole = entities.superset if subset else entities
@@ -103,11 +103,13 @@ class Integral:
         return blocks
 
 
-def compile_integrals(form: Any, parameters: dict[str, Any] | None) -> list[Integral]:
-    """The kernels are the very ones that Firedrake assembles the form with. Collective."""
-    assembler = get_assembler(form, form_compiler_parameters=parameters, mat_type="aij")
+def compile_integrals(form: Any, parameters: dict[str, Any] | None, *, diagonal: bool = False) -> list[Integral]:
+    """The kernels are the very ones that Firedrake assembles the form, or its diagonal, with. Collective."""
+    assembler = get_assembler(
+        form, form_compiler_parameters=parameters, **({"diagonal": True} if diagonal else {"mat_type": "aij"})
+    )
     subdomains = assembler.all_integer_subdomain_ids
     return [
-        Integral(assembler._form, kernel, subdomain, subdomains[kernel.indices][kernel.kinfo.domain_number])
+        Integral(assembler._form, kernel, subdomain, subdomains[kernel.indices][kernel.kinfo.domain_number], diagonal)
         for kernel, subdomain in assembler.local_kernels
     ]

@@ -6,11 +6,11 @@
 /* Two numbers that identify a matrix's pattern, and one that changes with its values. */
 PetscErrorCode PetscBrasState(Mat A, int64_t state[3])
 {
-  MatState now;
+  PetscObjectState pattern;
 
   PetscFunctionBegin;
-  PetscCall(MatGetState(A, &now));
-  state[0] = now.id, state[1] = now.nonzerostate, state[2] = now.state;
+  PetscCall(MatGetNonzeroState(A, &pattern));
+  state[0] = ((PetscObject)A)->id, state[1] = pattern, state[2] = ((PetscObject)A)->state;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -29,13 +29,6 @@ PetscErrorCode PetscBrasComposeFirstSplit(Mat schur, const char key[])
   PetscCall(MatSchurComplementGetKSP(schur, &ksp));
   PetscCall(PetscObjectCompose((PetscObject)schur, key, (PetscObject)ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* Under -ksp_use_explicittranspose the KSP holds a transposed copy of Pmat. This composes the original on it. */
-PetscErrorCode PetscBrasComposeOriginal(KSP ksp, const char key[])
-{
-  if (!ksp->transpose.BT) return PETSC_SUCCESS;
-  return PetscObjectCompose((PetscObject)ksp->transpose.BT, key, (PetscObject)ksp->transpose.B);
 }
 
 PetscErrorCode PetscBrasGalerkin(PC multigrid)

@@ -6,10 +6,11 @@
 #include <petsc/private/pcimpl.h>
 
 static const char *const pc_types[][2] = {
-  {"bras",       "petsc_bras.solvers.pc_bras.BrasPC"      },
-  {"bras_schur", "petsc_bras.solvers.pc_schur.SchurPC"    },
-  {"pyamg",      "petsc_bras.solvers.pc_pyamg.PyamgPC"    },
-  {"lsamgdd",    "petsc_bras.solvers.pc_lsamgdd.LsamgddPC"},
+  {"bras",               "petsc_bras.solvers.pc_bras.BrasPC"                  },
+  {"bras_schur",         "petsc_bras.solvers.pc_schur.SchurPC"                },
+  {"bras_hybridization", "petsc_bras.solvers.pc_hybridization.HybridizationPC"},
+  {"pyamg",              "petsc_bras.solvers.pc_pyamg.PyamgPC"                },
+  {"lsamgdd",            "petsc_bras.solvers.pc_lsamgdd.LsamgddPC"            },
 };
 
 static PetscErrorCode (*PythonPCOptions)(PC, PetscOptionItems);

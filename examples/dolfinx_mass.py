@@ -1,0 +1,33 @@
+"""Project a field into N1curl in DOLFINx: find u with (u, v) = (f, v) for all v, and u x n = f x n on the boundary.
+
+PETSC_BRAS_STACK=dolfinx scripts/run mpiexec -n 2 python examples/dolfinx_mass.py
+"""
+
+from mpi4py import MPI  # DOLFINx wants it first
+
+# isort: split
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+import petsc_bras
+
+domain = mesh.create_unit_cube(MPI.COMM_WORLD, 6, 6, 6)
+space = fem.functionspace(domain, ("N1curl", 2))
+f = fem.Function(space)
+f.interpolate(lambda x: np.array([x[1] * x[2], np.sin(x[0]), 1 - x[1]]))
+domain.topology.create_connectivity(2, 3)
+bcs = [fem.dirichletbc(f, fem.locate_dofs_topological(space, 2, mesh.exterior_facet_indices(domain.topology)))]
+u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+a, L = ufl.inner(u, v) * ufl.dx, ufl.inner(f, v) * ufl.dx
+
+options = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-12}
+problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="mass_", petsc_options=options)
+petsc_bras.attach(problem.A, petsc_bras.elements_from_form(problem.a, bcs))
+solution = problem.solve()
+
+error = (solution.x.petsc_vec - f.x.petsc_vec).norm() / f.x.petsc_vec.norm()
+if domain.comm.rank == 0:
+    print(f"{problem.solver.its} iterations, error {error:.1e}")
+assert error < 1e-8

@@ -1,0 +1,109 @@
+"""M and X as sums over cells, however those are stored, and the substitutions for DOFs that have been eliminated."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...native.kernels import Array, kernels
+from ...native.parts import Interior
+from ...native.plugin import SCALAR
+from ..parallel.halo import Halo
+from .batches import Batches, Layout
+from .operator import CellOperator
+
+_MASS_EVENT, _INVERSE_EVENT = PETSc.Log.Event("BRASMassMult"), PETSc.Log.Event("BRASInverseMult")
+
+
+class SummedCells:
+    """The operators `mass` and `inverse` on the skeleton; both are zero on constrained rows. Collective throughout."""
+
+    #: Whether there is a `mass`, and whether lambda_min(X M) is at least 1.
+    has_mass = bounded_below = True
+    #: Whether the cells are summed into compact rows, and whether they are joined in pairs.
+    rows = in_pairs = False
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.size = layout, layout.skeleton.size
+        self._halo = Halo(layout.skeleton, (batches.index for batches in layout.classes if batches.halo))
+        self.mass, self.inverse = CellOperator(self._halo, _MASS_EVENT), CellOperator(self._halo, _INVERSE_EVENT)
+        self._eliminated: list[tuple[Batches, Interior]] = []
+        #: -1 for negative definite cells. All but `precondition` and `add_product` then work with -M.
+        self.sign = 1
+        #: The diagonal of the whole M on the owned rows, with zeros on the constrained ones.
+        self.diagonal = np.zeros(0)
+
+    def fill(self, weights: str | None, *, mass: bool) -> None:
+        """Renew the values: of X unless `weights` is None, and of M if `mass`."""
+        raise NotImplementedError
+
+    def _interiors(self, y: Array, r: Array) -> Iterator[tuple[Interior, Array, Array]]:
+        """The classes that have interior DOFs, with the skeleton's vectors that each is to read and to add to."""
+        for batches, interior in self._eliminated:
+            yield (interior, self._halo.x, self._halo.y) if batches.halo else (interior, y, r)
+
+    def _vector(self) -> Array:
+        return np.zeros(self.size + 1, SCALAR)
+
+    def condense(self, b: Array, r: Array) -> None:
+        """r = the skeleton's right-hand side for b. Like y below, r must have at least one entry."""
+        if isinstance(self.layout.kept, slice):
+            r[: self.size] = b
+            r[self.layout.numbering.fixed] = 0
+            return
+        kernels.take(self.layout.kept, b, r)
+        for interior, _, target in self._interiors(r, r):
+            interior.condense(b, target)
+        self._halo.flush(r)
+
+    def recover(self, b: Array, y: Array, x: Array, fixed_diagonal: Array) -> None:
+        """x += the solution for b whose part on the skeleton is y."""
+        if isinstance(self.layout.kept, slice):
+            x += y[: self.size]
+        else:
+            kernels.accumulate(self.layout.kept, y, x)
+            self._halo.fetch(y)
+            for interior, source, _ in self._interiors(y, y):
+                interior.recover(b, source, x)
+        if len(fixed := self.layout.numbering.fixed):
+            x[fixed] += b[fixed] / fixed_diagonal
+
+    def precondition(self, b: Array, x: Array, fixed_diagonal: Array) -> None:
+        """x = X b on all rows. Interior DOFs that have been eliminated are solved for exactly."""
+        x.fill(0)
+        if self.sign < 0:
+            b, fixed_diagonal = -b, -fixed_diagonal
+        if isinstance(self.layout.kept, slice):
+            self.inverse.add(b, x)
+            x[self.layout.numbering.fixed] = b[self.layout.numbering.fixed] / fixed_diagonal
+            return
+        self.condense(b, r := self._vector())
+        self.inverse.add(r, y := self._vector())
+        self.recover(b, y, x, fixed_diagonal)
+
+    def add_product(self, x: Array, y: Array, fixed_diagonal: Array) -> None:
+        """y += M x on all rows."""
+        kept, fixed = self.layout.kept, self.layout.numbering.fixed
+        y[fixed] += fixed_diagonal * x[fixed]
+        x = x if self.sign > 0 else -x
+        if isinstance(kept, slice):
+            self.mass.add(x, y)
+            return
+        kernels.take(kept, x, z := self._vector())
+        self.mass.add(z, r := self._vector())  # which leaves z in the halo's buffer
+        for interior, source, target in self._interiors(z, r):
+            interior.expand(x, source, target, y)
+        self._halo.flush(r)
+        kernels.accumulate(kept, r, y)
+
+    def describe(self, operator: CellOperator) -> str:
+        """The formats in use and their sizes, over all ranks."""
+        sizes: Counter[str] = Counter()
+        for part in operator.inside + operator.border:
+            sizes[part.name] += part.nbytes
+        sizes = self.layout.skeleton.comm.allreduce(sizes)
+        return ", ".join(f"{name} ({size / 1e6:.3g} MB)" for name, size in sizes.most_common()) or "nothing to apply"
+
+    def destroy(self) -> None:
+        self._halo.destroy()

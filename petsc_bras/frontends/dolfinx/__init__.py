@@ -1,0 +1,1 @@
+"""The DOLFINx front end. DOLFINx itself is imported only once one of its objects is in hand."""

@@ -1,0 +1,248 @@
+"""The DOLFINx front end, against the matrices that DOLFINx assembles and dense solves."""
+
+import sys
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc as fem_petsc
+from mpi4py import MPI
+from petsc4py import PETSc
+from ufl import div, ds, dx, inner
+
+import petsc_bras
+from petsc_bras.experiments import campaign
+from petsc_bras.experiments.benchmark import dolfinx as benchmark
+from petsc_bras.experiments.benchmark import whole_calls
+
+from helpers import COMM, ROOT, applied, close, dense, snippets, succeed, summed, view_of, whole
+
+pytestmark = [pytest.mark.dolfinx, pytest.mark.filterwarnings("error:petsc-bras")]
+mpi = pytest.mark.mpi
+FAST = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-12}
+HYBRID = {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-12}
+SCHUR = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-12,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "fieldsplit_0_pc_type": "bras",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "bras_schur",
+    "fieldsplit_1_schur_pc_type": "redundant",
+}
+
+
+def domain_of(cell, n=None, *, ghosts=True, order=1, bend=0.04):
+    """Its vertices are numbered at random, so that cells have all orientations. With `order`, they are curved."""
+    dim, kind = 2 if cell in ("triangle", "quadrilateral") else 3, mesh.CellType[cell]
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    plain = create(MPI.COMM_SELF, *[n or 6 - dim - (dim == 3)] * dim, kind)
+    element = basix.ufl.element(
+        "Lagrange", cell, order, shape=(dim,), lagrange_variant=basix.LagrangeVariant.equispaced
+    )
+    nodes = fem.functionspace(plain, element)
+    points = nodes.tabulate_dof_coordinates()[:, :dim]
+    points = points + bend * np.sin(5 * np.roll(points, 1, axis=1) + 3 * points) * points * (1 - points) * 4
+    number = np.random.default_rng(0).permutation(len(points))
+    cells, points = number[nodes.dofmap.list].astype(np.int64), points[np.argsort(number)]
+    mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
+    mine = slice(None if COMM.rank == 0 else 0)
+    return mesh.create_mesh(COMM, cells[mine], ufl.Mesh(element), points[mine], mesh.create_cell_partitioner(mode, 2))
+
+
+def side_of(domain):
+    return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, lambda x: x[0] < 1e-9)
+
+
+def random_function(space):
+    function = fem.Function(space)
+    function.x.array[:] = np.random.default_rng(COMM.rank).uniform(1, 2, len(function.x.array))
+    function.x.scatter_forward()
+    return function
+
+
+def condition(space, field=None):
+    on = space if field is None else (space.sub(field), space.sub(field).collapse()[0])
+    dofs = fem.locate_dofs_topological(on, space.mesh.topology.dim - 1, side_of(space.mesh))
+    if field is None:
+        return fem.dirichletbc(random_function(space), dofs)
+    return fem.dirichletbc(random_function(on[1]), dofs, on[0])
+
+
+def mass_form(space, weight=1, measure=dx):
+    return weight * inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * measure
+
+
+def problem_of(form, options, bcs=(), load=None, **more):
+    load = load or ufl.action(form, random_function(form.arguments()[0].ufl_function_space()))
+    problem = fem_petsc.LinearProblem(form, load, bcs=bcs, petsc_options_prefix="test_", petsc_options=options, **more)
+    petsc_bras.attach(problem.A, petsc_bras.elements_from_form(problem.a, bcs))
+    return problem
+
+
+def check_solves(problem):
+    problem.solve()
+    matrix = dense(problem.A.convert("aij", PETSc.Mat()))
+    assert problem.solver.is_converged and close(whole(problem.x), np.linalg.solve(matrix, whole(problem.b)), 1e-7)
+    return matrix
+
+
+def check(form, bcs=(), options=FAST):
+    matrix = check_solves(problem := problem_of(form, options, bcs))
+    assert close(summed(petsc_bras.elements_from_form(form, bcs)), matrix, 1e-13)
+    return problem
+
+
+@mpi
+@pytest.mark.parametrize(
+    ("cell", "element", "more"),
+    [
+        ("triangle", ("Lagrange", 4), {"order": 2}),
+        ("triangle", ("Lagrange", 2, (2,)), {"ghosts": False}),
+        ("triangle", ("BDM", 3), {}),
+        ("tetrahedron", ("N1curl", 2), {"order": 2}),
+        ("tetrahedron", ("RT", 2), {"ghosts": False}),
+        ("quadrilateral", ("RTCF", 2), {}),
+        ("hexahedron", ("NCE", 2), {}),
+    ],
+    ids=str,
+)
+def test_spaces(cell, element, more):
+    space = fem.functionspace(domain_of(cell, **more), element)
+    assert check(mass_form(space), [condition(space)]).solver.its < 80
+
+
+@mpi
+def test_a_discontinuous_space_takes_one_step():
+    assert check(mass_form(fem.functionspace(domain_of("triangle"), ("DG", 2))), options=FAST).solver.its == 1
+
+
+@mpi
+def test_a_mixed_element_with_conditions_on_subspaces():
+    parts = [("Lagrange", 2, {"shape": (2,)}), ("N1curl", 3, {}), ("DG", 1, {})]
+    element = basix.ufl.mixed_element([basix.ufl.element(name, "triangle", p, **more) for name, p, more in parts])
+    space = fem.functionspace(domain_of("triangle"), element)
+    check(mass_form(space), [condition(space, 0), condition(space, 1)])
+
+
+@mpi
+@pytest.mark.parametrize("ghosts", [True, False])
+def test_marked_cells_and_facets_with_coefficients_that_change(ghosts):
+    space = fem.functionspace(domain := domain_of("triangle", ghosts=ghosts), ("RT", 2))
+    weight, constant = random_function(fem.functionspace(domain, ("Lagrange", 1))), fem.Constant(domain, 2.0)
+    cells = mesh.meshtags(domain, 2, mesh.locate_entities(domain, 2, lambda x: x[1] < 0.6), 7)
+    facets = mesh.meshtags(domain, 1, side_of(domain), 3)
+    terms = (1, dx), (weight, dx(7, subdomain_data=cells)), (constant * weight, ds(3, subdomain_data=facets))
+    problem = check(sum(mass_form(space, *term) for term in terms))
+    weight.x.array[:] **= 6
+    check_solves(problem)
+    constant.value = 30
+    check_solves(problem)
+    domain.geometry.x[:, 0] *= 2
+    check_solves(problem)
+
+
+def darcy(kind, options):
+    domain, elements = domain_of("triangle"), [basix.ufl.element(n, "triangle", p) for n, p in (("BDM", 2), ("DG", 1))]
+    if kind == "mixed":
+        bcs = [condition(space := fem.functionspace(domain, basix.ufl.mixed_element(elements)), 0)]
+    else:
+        space = ufl.MixedFunctionSpace(*(fem.functionspace(domain, element) for element in elements))
+        bcs = [condition(space.ufl_sub_space(0))]
+    (sigma, u), (tau, v) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    form = (inner(sigma, tau) + inner(u, div(tau)) + inner(div(sigma), v)) * dx
+    load = (inner(ufl.SpatialCoordinate(domain), tau) + v) * dx
+    if kind == "mixed":
+        return problem_of(form, options, bcs, load)
+    return problem_of(ufl.extract_blocks(form), options, bcs, ufl.extract_blocks(load), kind=kind)
+
+
+@mpi
+@pytest.mark.parametrize("kind", ["mixed", "mpi", "nest"])
+def test_hybridization(kind):
+    check_solves(problem := darcy(kind, HYBRID))
+    assert problem.solver.pc.getPythonContext().trace_ksp.rtol == 1e-12
+
+
+@mpi
+@pytest.mark.parametrize("kind", ["mpi", "nest"])
+def test_bras_schur(kind, shared_folder):
+    problem = darcy(kind, {})
+    maps = [form.function_spaces[0].dofmap.index_map for form in problem.L]
+    first = problem.A.getOwnershipRange()[0] + np.array([0, maps[0].size_local])
+    splits = [PETSc.IS().createStride(nodes.size_local, start, 1) for nodes, start in zip(maps, first, strict=True)]
+    for name, value in SCHUR.items():
+        PETSc.Options("test_")[name] = value
+    problem.solver.setFromOptions()
+    problem.solver.pc.setFieldSplitIS(*zip("01", splits, strict=True))
+    check_solves(problem)
+    assert problem.solver.its < 25 and "BRAS with weights" in view_of(problem.solver, shared_folder)
+
+
+@mpi
+@pytest.mark.parametrize(("cell", "element"), [("hexahedron", ("Q", 3)), ("quadrilateral", ("Q", 3, (2,)))], ids=str)
+def test_tensor_storage(cell, element, shared_folder):
+    space = fem.functionspace(domain_of(cell), element)
+    problem = check(mass_form(space), [condition(space)], FAST | {"pc_bras_storage": "tensor"})
+    assert problem.solver.its < 25 and "X: tensor" in view_of(problem.solver, shared_folder)
+    form, inverses = mass_form(fem.functionspace(domain_of(cell, bend=0), element)), []
+    for storage in ("tensor", "aij"):
+        check_solves(problem := problem_of(form, FAST | {"ksp_type": "cg", "pc_bras_storage": storage}))
+        inverses.append(applied(problem.solver.pc.apply, problem.A))
+    assert close(*inverses, 1e-11)
+
+
+@mpi
+def test_auto_takes_tensor_storage_only_for_a_mass_form(shared_folder):
+    space = fem.functionspace(domain_of("quadrilateral", 3), ("Q", 7))
+    stiffness = inner(ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))) * dx
+    for form, storage in ((mass_form(space), "tensor"), (mass_form(space) + 1e-2 * stiffness, "element")):
+        assert f"storage: {storage} (auto" in view_of(check(form).solver, shared_folder)
+
+
+@mpi
+def test_refusals():
+    space, other = (fem.functionspace(domain, ("DG", p)) for domain in [domain_of("triangle")] for p in (1, 2))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    for form, bcs, message in (
+        (u * v * dx + ufl.jump(u) * ufl.jump(v) * ufl.dS, (), "has interior-facet terms"),
+        (ufl.TrialFunction(other) * v * dx, (), "needs the same test and trial space"),
+        (v * dx, (), "needs a bilinear UFL form"),
+        (u * v * dx, [3], "takes DirichletBC conditions only"),
+    ):
+        with pytest.raises(petsc_bras.BrasError, match=message):
+            petsc_bras.elements_from_form(form, bcs)
+    with pytest.raises(PETSc.Error, match=r"(?s)near \(.*singular, indefinite or not finite"):
+        problem_of(mass_form(space, fem.Constant(space.mesh, 0.0)), FAST).solve()
+    with pytest.raises(PETSc.Error, match="not quadrilaterals or hexahedra"):
+        problem_of(u * v * dx, FAST | {"pc_bras_storage": "tensor"}).solve()
+    with pytest.raises(PETSc.Error, match=r"petsc_bras.attach\(problem.A"):
+        fem_petsc.LinearProblem(u * v * dx, v * dx, petsc_options_prefix="bare_", petsc_options=FAST).solve()
+
+
+@mpi
+def test_the_manuals_snippets_run():
+    """They check their own answers."""
+    names = {}
+    for code in snippets((ROOT / "docs/dolfinx.md").read_text(), "python"):
+        exec(code, names)
+    assert names["problem"].solver.is_converged
+
+
+@mpi
+def test_the_benchmark(shared_folder):
+    campaign.run(cases := benchmark.cases(400)[:1], shared_folder)
+    campaign.check_converged(records := campaign.load(cases, shared_folder, [COMM.size]))
+    assert "| 2D Lagrange 2 " in "".join(whole_calls.sections(records))
+
+
+def test_the_example():
+    assert "iterations, error" in succeed(sys.executable, "examples/dolfinx_mass.py", ranks=2)
+
+
+def test_importing_the_package_does_not_import_dolfinx():
+    program = "import sys; del sys.argv[0]; import petsc_bras; print({'dolfinx', 'ufl'} & {*sys.modules})"
+    assert succeed(sys.executable, "-c", program, "program", env={"LD_LIBRARY_PATH": None}).strip() == "set()"

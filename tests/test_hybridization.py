@@ -1,0 +1,189 @@
+"""bras_hybridization in Firedrake, by options alone, against direct solves."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import div, ds, dx, inner
+from petsc4py import PETSc
+
+from petsc_bras.experiments.timing import Bench
+from petsc_bras.problems.meshes import unit_mesh
+from petsc_bras.problems.mixed_poisson import mixed_form, mixed_space, mixed_system
+from petsc_bras.problems.system import random_rhs
+
+from helpers import assert_same, events, view_of
+
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error:petsc-bras")]
+HYBRID = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-12}
+DIRECT = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+DIRECT |= {"mat_type": "aij", "mat_mumps_icntl_14": 300}
+
+
+def solver_of(form, load, options=HYBRID, bcs=None, **more):
+    problem = fd.LinearVariationalProblem(form, load, fd.Function(form.arguments()[0].function_space()), bcs=bcs)
+    return fd.LinearVariationalSolver(problem, solver_parameters=options, **more)
+
+
+def solved(solver):
+    solver._problem.u.zero()
+    solver.solve()
+    return solver._problem.u
+
+
+def traces_of(solver):
+    return solver.snes.ksp.pc.getPythonContext().trace_ksp
+
+
+def check(form, options=HYBRID, bcs=None, field=1):
+    space = form.arguments()[0].function_space()
+    load = fd.assemble(random_rhs(space, field) + random_rhs(space, 1 - field))
+    solver = solver_of(form, load, options, bcs)
+    assert_same(solved(solver), solved(solver_of(form, load, DIRECT, bcs)))
+    return solver
+
+
+def sphere():
+    (mesh := fd.UnitIcosahedralSphereMesh(2)).init_cell_orientations(fd.SpatialCoordinate(mesh))
+    return mesh
+
+
+def prisms():
+    mesh, element = fd.ExtrudedMesh(unit_mesh(2, 3, perturb=0.15), 3), fd.FiniteElement
+    across = fd.TensorProductElement(element("RT", "triangle", 1), element("DG", "interval", 0))
+    up = fd.TensorProductElement(element("DG", "triangle", 0), element("CG", "interval", 1))
+    return fd.FunctionSpace(mesh, fd.HDiv(across) + fd.HDiv(up)) * fd.FunctionSpace(mesh, "DG", 0)
+
+
+def tensor_space(dim, family, degree):
+    mesh = unit_mesh(dim, 7 - 2 * (dim - 1), quadrilateral=True, perturb=0.15)
+    return fd.FunctionSpace(mesh, family, degree) * fd.FunctionSpace(mesh, "DQ", degree - 1)
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        lambda: mixed_space(unit_mesh(2, 6, perturb=0.15), "RT", 2),
+        lambda: mixed_space(unit_mesh(3, 3, perturb=0.15), "BDM", 1),
+        lambda: mixed_space(fd.PeriodicUnitSquareMesh(5, 5, direction="x"), "BDM", 2),
+        lambda: tensor_space(2, "RTCF", 2),
+        lambda: tensor_space(3, "NCF", 1),
+        prisms,
+    ],
+    ids=["triangles", "tetrahedra", "periodic", "quadrilaterals", "hexahedra", "prisms"],
+)
+def test_meshes_and_spaces(space):
+    traces = traces_of(check(mixed_form(space())))
+    assert traces.getType() == "cg" and traces.its < 110
+
+
+def test_tensor_coefficients_robin_terms_flux_conditions_and_their_changes(shared_folder):
+    space = mixed_space(mesh := unit_mesh(2, 6, perturb=0.15), "BDM", 1)
+    (sigma, u), (tau, v), n = fd.TrialFunctions(space), fd.TestFunctions(space), fd.FacetNormal(mesh)
+    scale, x = fd.Constant(1.0), fd.SpatialCoordinate(mesh)
+    resistance = fd.Identity(2) + scale * fd.outer(x, x)
+    form = (inner(resistance * sigma, tau) - u * div(tau) + div(sigma) * v) * dx + inner(sigma, n) * inner(tau, n) * ds(
+        2
+    )
+    bc = fd.DirichletBC(space.sub(0), fd.Constant((1.0, 0.5)), (1, 3))
+    solver, direct = (solver_of(form, v * dx, options, bc) for options in (HYBRID, DIRECT))
+    for value, builds in ((1, 1), (1, 0), (30, 1)):
+        scale.assign(value)
+        before = events("BRASHybridSetUp")
+        assert_same(solved(solver), solved(direct))
+        assert events("BRASHybridSetUp") == before + builds
+    view = view_of(solver.snes.ksp, shared_folder)
+    assert "symmetric system of" in view and "type: cg" in view and "type: gamg" in view
+
+
+@pytest.mark.parametrize("rotation", [0, 1])
+def test_an_implicit_shallow_water_step_on_a_sphere(rotation):
+    space = mixed_space(mesh := sphere(), "BDM", 1)
+    (sigma, u), (tau, v), x = fd.TrialFunctions(space), fd.TestFunctions(space), fd.SpatialCoordinate(mesh)
+    coriolis = fd.Constant(rotation) * x[2] * fd.cross(x, sigma)
+    form = (inner(sigma + coriolis, tau) - 0.4 * u * div(tau) + (u + 2 * div(sigma)) * v) * dx
+    assert traces_of(check(form)).getType() == ("gmres" if rotation else "cg")
+
+
+def test_the_fields_in_the_other_order():
+    mesh = unit_mesh(2, 6, perturb=0.15)
+    space = fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "BDM", 1)
+    (u, sigma), (v, tau) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    assert traces_of(check((inner(sigma, tau) + u * div(tau) + div(sigma) * v) * dx)).its < 70
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mat_type": "aij"},
+        {"mat_type": "nest", "ksp_type": "fgmres", "ksp_rtol": 1e-12, "trace_ksp_rtol": 1e-3},
+        {"trace_pc_type": "gamg"},
+        {"trace_ksp_type": "preonly", "trace_pc_type": "lu", "trace_pc_factor_mat_solver_type": "mumps"},
+    ],
+    ids=str,
+)
+def test_other_operators_and_solvers(options):
+    space = mixed_space(unit_mesh(2, 6, perturb=0.15), "RT", 2)
+    check(mixed_form(space), HYBRID | options, fd.DirichletBC(space.sub(0), fd.Constant((1.0, 0.5)), 1))
+
+
+@pytest.mark.parametrize("mat_type", ["aij", "matfree"])
+def test_inside_a_fieldsplit(mat_type):
+    mesh = unit_mesh(2, 5, perturb=0.15)
+    space = mixed_space(mesh, "RT", 1) * fd.FunctionSpace(mesh, "CG", 1)
+    (sigma, u, c), (tau, v, d) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    form = (inner(sigma, tau) + u * div(tau) + div(sigma) * v + (c - u) * d) * dx
+    options = {"mat_type": mat_type, "ksp_type": "fgmres", "ksp_rtol": 1e-11, "pc_type": "fieldsplit"}
+    options |= {"pc_fieldsplit_0_fields": "0,1", "pc_fieldsplit_1_fields": "2"}
+    options |= {f"fieldsplit_0_{name}": value for name, value in HYBRID.items() if name != "mat_type"}
+    options |= {"fieldsplit_1_ksp_type": "bras", "fieldsplit_1_pc_type": "bras", "fieldsplit_1_ksp_rtol": 1e-13}
+    assert check(form, options).snes.ksp.its <= 2
+
+
+@pytest.mark.parametrize("more", [{}, {"mat_type": "aij"}, {"trace_pc_type": "gamg"}], ids=str)
+def test_flux_conditions_everywhere(more):
+    space = mixed_space(mesh := unit_mesh(2, 8, perturb=0.15), "RT", 2)
+    null = fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=space.comm)])
+    x, bc = fd.SpatialCoordinate(mesh)[0], fd.DirichletBC(space.sub(0), fd.Constant((0.0, 0.0)), "on_boundary")
+    load = (1 - 2 * x) * fd.TestFunctions(space)[1] * dx
+    solver = solver_of(mixed_form(space), load, HYBRID | more | {"trace_ksp_rtol": 1e-10}, bc, nullspace=null)
+    sigma, u = solved(solver).subfunctions
+    assert fd.errornorm(fd.as_vector([x - x**2, 0]), sigma) < 2e-3 and traces_of(solver).its < 80
+    error = u - (x**2 / 2 - x**3 / 3)
+    assert fd.assemble((error - fd.assemble(error * dx)) ** 2 * dx) < 1e-6
+
+
+@pytest.mark.parametrize(("family", "degree", "orders"), [("BDM", 1, (2, 1)), ("RT", 2, (2, 2))])
+def test_a_manufactured_solution_converges_at_the_right_order(family, degree, orders):
+    errors = []
+    for mesh in (unit_mesh(2, 8), unit_mesh(2, 16)):
+        space, x = mixed_space(mesh, family, degree), fd.SpatialCoordinate(mesh)
+        exact = fd.sin(fd.pi * x[0]) * fd.sin(fd.pi * x[1])
+        load = -2 * fd.pi**2 * exact * fd.TestFunctions(space)[1] * dx(degree=6)
+        sigma, u = solved(solver_of(mixed_form(space), load)).subfunctions
+        errors.append([fd.assemble(inner(e, e) * dx(degree=6)) ** 0.5 for e in (sigma - fd.grad(exact), u - exact)])
+    assert np.log2(np.divide(*errors)) == pytest.approx(orders, abs=0.2)
+
+
+@pytest.mark.parametrize(("family", "degree", "n"), [("BDM", 1, 24), ("RT", 2, 20)])
+def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(family, degree, n):
+    options = HYBRID | {"trace_ksp_rtol": 1e-8}
+    benches = (Bench(mixed_system(unit_mesh(2, k, perturb=0.15), family, degree), "growth_") for k in (n, 4 * n))
+    small, large = (bench.run("hybrid", options, once=True) for bench in benches)
+    assert large.converged and large.iterations <= 1.25 * small.iterations
+
+
+def test_failures_and_refusals():
+    mesh = unit_mesh(2, 6, perturb=0.15)
+    space = mixed_space(mesh, "BDM", 1)
+    (_, u), (_, v) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    with pytest.raises(fd.ConvergenceError):
+        solved(solver_of(mixed_form(space), v * dx, HYBRID | {"trace_ksp_max_it": 2}))
+    continuous, unstable = (space[0].collapse() * fd.FunctionSpace(mesh, family, 1) for family in ("CG", "DG"))
+    for form, cause in (
+        (mixed_form(space) - fd.jump(u) * fd.jump(v) * fd.dS, "interior-facet terms"),
+        (mixed_form(continuous), "cells, and bras_hybridization"),
+        (mixed_form(unstable), "singular"),
+    ):
+        with pytest.raises(PETSc.Error) as caught:
+            solved(solver_of(form, random_rhs(form.arguments()[0].function_space(), 1)))
+        assert cause in str(caught.value.__cause__) and "bras_schur" in str(caught.value.__cause__)

@@ -1,0 +1,145 @@
+"""-pc_bras_storage tensor in Firedrake."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, inner
+from petsc4py import PETSc
+
+import petsc_bras
+from petsc_bras.experiments.timing import inside
+from petsc_bras.frontends.firedrake import forms
+from petsc_bras.problems.meshes import unit_mesh
+from petsc_bras.problems.system import random_rhs
+
+from helpers import Problem, applied, close, make_ksp, view_of
+
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error:petsc-bras")]
+AUTO = {"mat_type": "matfree", "ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-11}
+TENSOR = AUTO | {"pc_bras_storage": "tensor"}
+
+
+def cells(dim, n=None, perturb=0.15):
+    return unit_mesh(dim, n or 6 - dim, quadrilateral=True, perturb=perturb)
+
+
+def curved(mesh):
+    x = fd.SpatialCoordinate(mesh)
+    bent = x + 0.05 * fd.as_vector([fd.sin(4 * x[k - 1]) for k in range(len(x))])
+    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "Q", 2)).interpolate(bent))
+
+
+def sphere():
+    (mesh := fd.UnitCubedSphereMesh(1)).init_cell_orientations(fd.SpatialCoordinate(mesh))
+    return mesh
+
+
+def mass_form(space, weight=1):
+    return weight * inner(fd.TrialFunction(space), fd.TestFunction(space)) * dx
+
+
+def solver_of(form, options=TENSOR, bcs=None):
+    space = form.arguments()[0].function_space()
+    problem = fd.LinearVariationalProblem(form, random_rhs(space), fd.Function(space), bcs=bcs)
+    return fd.LinearVariationalSolver(problem, solver_parameters=options)
+
+
+def check(solver):
+    """The residual is that of Firedrake's own assembly."""
+    problem = solver._problem
+    problem.u.zero()
+    before = np.linalg.norm(fd.assemble(problem.F, bcs=problem.bcs).dat.norm)
+    solver.solve()
+    assert np.linalg.norm(fd.assemble(problem.F, bcs=problem.bcs).dat.norm) < 1e-10 * before
+    return solver.snes.ksp
+
+
+@pytest.fixture
+def without_dense_matrices(monkeypatch):
+    monkeypatch.setattr(forms, "_matrices", lambda *unused: pytest.fail("a dense element matrix was formed"))
+
+
+@pytest.mark.parametrize(
+    ("space", "most"),
+    [
+        (lambda: fd.FunctionSpace(cells(3), "Q", 3), 15),
+        (lambda: fd.FunctionSpace(fd.UnitCubeMesh(2, 2, 3, hexahedral=True), "Q", 3), 15),
+        (lambda: fd.VectorFunctionSpace(curved(cells(2)), "Q", 4), 15),
+        (lambda: fd.FunctionSpace(cells(2), "RTCE", 3), 30),
+        (lambda: fd.FunctionSpace(sphere(), "RTCF", 2), 30),
+        (lambda: fd.FunctionSpace(cells(3), "NCE", 2), 30),
+        (lambda: fd.FunctionSpace(cells(3), "NCF", 2), 30),
+        (lambda: fd.FunctionSpace(cells(2), "DQ", 3), 5),
+    ],
+    ids=["Q", "unstructured Q", "curved vector Q", "RTCE", "RTCF", "NCE", "NCF", "DQ"],
+)
+def test_spaces(space, most, without_dense_matrices, shared_folder):
+    space = space()
+    closed = space.mesh().geometric_dimension > space.mesh().topological_dimension
+    bc = None if closed or space.finat_element.is_dg() else fd.DirichletBC(space, 0, 1)
+    ksp = check(solver_of(mass_form(space), bcs=bc))
+    assert ksp.its <= most and "M: sum factorisation" in view_of(ksp, shared_folder)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"ksp_bras_method": "chebyshev"}, {"mat_type": "aij"}, {"ksp_type": "cg"}], ids=str
+)
+def test_weights_of_either_sign_and_the_mesh_are_followed(options, without_dense_matrices):
+    space = fd.FunctionSpace(mesh := cells(2), "Q", 4)
+    weight, x = fd.Function(fd.FunctionSpace(mesh, "Q", 1)), fd.SpatialCoordinate(mesh)
+    solver = solver_of(mass_form(space, weight), TENSOR | options | {"ksp_norm_type": "unpreconditioned"})
+    for value in (1 + x[0], -fd.exp(9 * x[1])):
+        weight.interpolate(value)
+        assert check(solver).its < 30
+        mesh.coordinates.dat.data[:, 0] **= 1.5
+
+
+def test_other_forms_are_applied_by_the_operator(without_dense_matrices, shared_folder):
+    space = fd.FunctionSpace(cells(2), "RTCF", 3)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    form = inner(fd.as_matrix([[2, 0.3], [0.3, 1]]) * u, v) * dx + 0.01 * inner(u, v) * fd.ds
+    assert "M: the operator's own product" in view_of(check(solver_of(form)), shared_folder)
+
+
+def inverse_of(form, storage, bcs=None, **more):
+    solver = solver_of(form, AUTO | {"ksp_type": "cg", "pc_bras_storage": storage} | more, bcs)
+    solver.solve()
+    with inside(solver) as ksp:
+        return applied(ksp.pc.apply, ksp.getOperators()[0])
+
+
+@pytest.mark.parametrize("weights", ["diagonal", "multiplicity"])
+@pytest.mark.parametrize(("dim", "family", "degree"), [(2, "RTCE", 3), (3, "Q", 3), (3, "NCF", 2)])
+def test_on_rectangles_it_is_the_dense_inverse(dim, family, degree, weights):
+    (mesh := cells(dim, 5 - dim, perturb=0)).coordinates.dat.data[:] **= 1 + np.arange(dim) / 2
+    form = mass_form(fd.FunctionSpace(mesh, family, degree))
+    assert close(*(inverse_of(form, storage, pc_bras_weights=weights) for storage in ("tensor", "aij")), 1e-11)
+
+
+def test_it_is_symmetric_and_definite_on_any_cells():
+    space = fd.FunctionSpace(cells(2), "RTCE", 3)
+    inverse = inverse_of(mass_form(space), "tensor", fd.DirichletBC(space, 0, 1))
+    assert close(inverse, inverse.T, 1e-13) and np.linalg.eigvalsh(inverse)[0] > 0
+
+
+def test_auto_takes_it_at_high_degree_and_only_for_mass_forms(shared_folder):
+    low, high = (fd.FunctionSpace(cells(2), "Q", degree) for degree in (1, 8))
+    stiffness = 1e-3 * inner(fd.grad(fd.TrialFunction(high)), fd.grad(fd.TestFunction(high))) * dx
+    for form, expected in ((mass_form(high), True), (mass_form(low), False), (mass_form(high) + stiffness, False)):
+        assert ("storage: tensor (auto" in view_of(check(solver_of(form, AUTO)), shared_folder)) == expected
+
+
+def test_refusals():
+    square = fd.FunctionSpace(cells(2), "Q", 1)
+    for form, more, cause in (
+        (mass_form(fd.FunctionSpace(unit_mesh(2, 3), "CG", 1)), {}, "not quadrilaterals or hexahedra"),
+        (mass_form(square * square), {}, "several fields"),
+        (mass_form(fd.FunctionSpace(square.mesh(), "S", 2)), {}, "not a product"),
+        (mass_form(square), {"pc_bras_weights": "block"}, "block weights"),
+        (mass_form(square, fd.Constant(0.0)), {}, "its diagonal is zero"),
+    ):
+        with pytest.raises(PETSc.Error) as caught:
+            solver_of(form, TENSOR | more).solve()
+        assert isinstance(caught.value.__cause__, petsc_bras.BrasError) and cause in str(caught.value.__cause__)
+    with pytest.raises(PETSc.Error, match="do not tell their basis functions"):
+        make_ksp(Problem.chain(0).operator(), TENSOR).setUp()
