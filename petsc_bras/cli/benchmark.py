@@ -18,7 +18,7 @@ from . import arguments, launching
 
 def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
-    names = f"any of {', '.join(suites.SUITES)} (default: the first four)"
+    names = f"any of {', '.join(suites.SUITES)} (default: the first {len(suites.PUBLISHED)})"
     parser.add_argument("--suite", nargs="+", type=arguments.choice(suites.SUITES), help=names)
     parser.add_argument("--quick", action="store_true", help="a tenth of the DOFs; and only five spaces")
     parser.add_argument(

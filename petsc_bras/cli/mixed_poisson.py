@@ -1,6 +1,7 @@
 """Solve mixed Poisson with a random source, to a true relative residual of 1e-8.
 
-This compares the paper's three preconditioners for MINRES (diag, hybrid, bras) and our block-triangular FGMRES.
+This compares the paper's three preconditioners for MINRES (diag, hybrid, bras), our block-triangular FGMRES, and
+our hybridisation.
 Any PETSc option may follow the flags, and takes precedence. With -pc_type, only the options given apply.
 """
 
@@ -12,7 +13,7 @@ from ..problems import meshes, mixed_poisson
 from . import arguments, comparison
 
 _PEERS = ("selfp", "selfp-full", "hybridization")
-_OURS = ("diag", "hybrid", "bras", "triangular")
+_OURS = ("diag", "hybrid", "bras", "triangular", "bras_hybridization")
 
 
 def main(program: str, words: Sequence[str]) -> None:

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from pathlib import Path
 
-from ..problems import biharmonic, meshes, mixed_poisson
+from ..problems import biharmonic, gmsh, meshes, mixed_poisson
 from .calls import compare_calls
 from .results import Record
 from .timing import Bench, compare_warm, warm_up
@@ -33,12 +34,25 @@ def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str],
     return record | {"runs": [*best]}
 
 
-def mixed_calls_case(family: str, degree: int, dim: int, dofs: int, solvers: Sequence[str]) -> Record:
-    """Whole calls of mixed Poisson solvers, on a perturbed mesh."""
-    n = meshes.resolution(lambda mesh: mixed_poisson.mixed_space(mesh, family, degree).dim(), dim, dofs)
-    options = {label: mixed_poisson.solvers(degree, dim)[label] for label in solvers}
+def mixed_calls_case(
+    family: str, degree: int, dim: int = 2, dofs: int = 0, solvers: Sequence[str] = (), mesh: Path | None = None
+) -> Record:
+    """Whole calls of mixed Poisson solvers, on a perturbed unit mesh or a file."""
+    if mesh is None:
+        n = meshes.resolution(lambda on: mixed_poisson.mixed_space(on, family, degree).dim(), dim, dofs)
+    domain = gmsh.read_mesh(mesh) if mesh else meshes.unit_mesh(dim, n, perturb=meshes.PERTURBATION)
+    options = {label: mixed_poisson.solvers(degree, domain.topological_dimension)[label] for label in solvers}
     make_system = functools.partial(mixed_poisson.mixed_system, family=family, degree=degree)
-    return compare_calls(make_system, meshes.unit_mesh(dim, n, perturb=meshes.PERTURBATION), options, alone=False)
+    return compare_calls(make_system, domain, options, alone=False)
+
+
+def biharmonic_calls_case(degree: int, dofs: int, theta: int, solvers: Sequence[str]) -> Record:
+    """First calls on a perturbed mesh. `dofs` is for each field. The paper's solver takes minutes, and runs once."""
+    n = meshes.resolution(lambda mesh: biharmonic.field_space(mesh, degree).dim(), 2, dofs, quadrilateral=True)
+    mesh = meshes.unit_mesh(2, n, quadrilateral=True, perturb=meshes.PERTURBATION)
+    make_system = functools.partial(biharmonic.biharmonic_system, degree=degree, theta=theta)
+    options = {label: biharmonic.named(label) for label in solvers}
+    return compare_calls(make_system, mesh, options, built_once=("bras",), alone=False, again=False)
 
 
 def biharmonic_case(

@@ -12,7 +12,7 @@ from pyop2 import op2
 from ..problems import meshes
 from ..problems.system import System
 from . import memory
-from .repeats import REPEATS, interleaved, sample, timed
+from .repeats import REPEATS, interleaved, is_enough, sample, timed
 from .results import Record
 from .timing import Run, calibrate, inside, iterating
 
@@ -85,10 +85,11 @@ def compare_calls(
     *,
     built_once: Collection[str] = (),
     alone: bool = True,
+    again: bool = True,
 ) -> Record:
     """The content of a result file. Solvers whose set-up is too slow to be a rival's are `built_once`.
 
-    With `alone`, KSPSolve is timed by itself as well.
+    With `alone`, KSPSolve is timed by itself as well. Without `again`, only first calls are timed.
     """
     small = meshes.small_like(mesh)
     for options in solvers.values():  # fills the compiler's caches
@@ -100,15 +101,17 @@ def compare_calls(
                 caller.first()
             if not repeat:
                 caller.calibrate(solvers[label]["ksp_rtol"])
-    repeated = interleaved({label: functools.partial(sample, caller.again) for label, caller in callers.items()})
+        if is_enough(repeat + 1, sum(sum(c.firsts) for label, c in callers.items() if label not in built_once)):
+            break
+    repeated = interleaved({label: functools.partial(sample, c.again) for label, c in callers.items() if again})
     inner = interleaved({label: functools.partial(sample, c.iteration) for label, c in callers.items() if alone})
     runs = []
     for label, caller in callers.items():
         run = Run.of(label, solvers[label], caller.ksp, solvers[label]["ksp_rtol"])
-        run.samples = {"first": caller.firsts, "repeated": repeated[label]}
-        run.samples |= {"iteration": inner[label]} if alone else {}
-        run.solve_seconds = statistics.median(repeated[label])
-        run.setup_seconds = max(statistics.median(caller.firsts) - run.solve_seconds, 0)
+        run.samples = {"first": caller.firsts} | ({"iteration": inner[label]} if alone else {})
+        if again:
+            run.samples["repeated"], run.solve_seconds = repeated[label], statistics.median(repeated[label])
+            run.setup_seconds = max(statistics.median(caller.firsts) - run.solve_seconds, 0)
         run.extra = {"peak_mb": caller.peak_mb}
         runs.append(dataclasses.asdict(run))
         caller.destroy()

@@ -13,8 +13,8 @@ from mpi4py import MPI
 
 from ..errors import BrasError, together
 from . import memory, results
+from .repeats import GIVEN_UP
 from .results import Record
-from .timing import GIVEN_UP
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import math
 import re
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,6 +12,8 @@ from petsc4py import PETSc
 
 
 def _megabytes(field: str) -> float:
+    if sys.platform != "linux":
+        return math.nan
     found = re.search(rf"{field}:\s+(\d+) kB", Path("/proc/self/status").read_text())
     return int(found[1]) * 1024 / 1e6 if found else math.nan
 

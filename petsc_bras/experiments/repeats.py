@@ -13,8 +13,12 @@ Result = TypeVar("Result")
 #: Does something once, and returns the seconds that it took: the same number on every rank.
 Timer = Callable[[], float]
 REPEATS = 5
+#: Slow comparisons end early: after this many repeats, once those have taken this long.
+FEWEST_REPEATS, PATIENCE_SECONDS = 2, 15
 #: A call that is shorter than this is timed in a run of its own kind, as a loop would find the caches.
 SHORT_SECONDS, LONGEST_RUN = 0.1, 7
+#: The reason of a peer that has been abandoned.
+GIVEN_UP = "SLOWER_THAN_ANOTHER_PEER"
 
 
 def timed(comm: MPI.Intracomm, action: Callable[[], Result]) -> tuple[Result, float]:
@@ -36,15 +40,23 @@ def sample(timer: Timer) -> float:
     return statistics.median(timer() for _ in range(min(int(SHORT_SECONDS / first), LONGEST_RUN)))
 
 
+def is_enough(repeats: int, seconds: float) -> bool:
+    return repeats >= FEWEST_REPEATS and seconds > PATIENCE_SECONDS
+
+
 def interleaved(timers: dict[str, Timer]) -> dict[str, list[float]]:
-    rounds = [{label: timer() for label, timer in timers.items()} for _ in range(REPEATS)]
-    return {label: [times[label] for times in rounds] for label in timers}
+    samples: dict[str, list[float]] = {label: [] for label in timers}
+    for done in range(1, REPEATS + 1):
+        for label, timer in timers.items():
+            samples[label].append(timer())
+        if is_enough(done, sum(map(sum, samples.values()))):
+            break
+    return samples
 
 
 def samples_of(run: Record, kind: str) -> list[float]:
     """The repeats of a run in a result file. A run that has none has its single times."""
-    single = run["solve_seconds"] + (run["setup_seconds"] if kind == "first" else 0)
-    return run.get("samples", {}).get(kind) or [single]
+    return run.get("samples", {}).get(kind) or [run["solve_seconds"] + (run["setup_seconds"] if kind == "first" else 0)]
 
 
 class Ratio(NamedTuple):

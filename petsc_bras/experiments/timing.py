@@ -17,7 +17,7 @@ from ..native import plugin
 from ..problems import meshes
 from ..problems.system import System
 from .memory import Peak
-from .repeats import interleaved, sample, timed
+from .repeats import GIVEN_UP, interleaved, sample, timed
 
 #: Gives further columns, from the solver and the number of solves that it has done.
 Inspect = Callable[[PETSc.KSP, int], dict[str, float]]
@@ -25,8 +25,8 @@ Inspect = Callable[[PETSc.KSP, int], dict[str, float]]
 CALIBRATION_WINDOW, CALIBRATION_TRIES = (0.3, 1.0), 6
 #: A true residual this many times the target is a failure, whatever the solver says.
 RESIDUAL_SLACK = 10
-#: A peer is abandoned, with this reason, after this many times the best peer's time.
-GIVEN_UP, GIVE_UP_FACTOR = "SLOWER_THAN_ANOTHER_PEER", 1.3
+#: A peer is abandoned after this many times the best peer's time.
+GIVE_UP_FACTOR = 1.3
 
 
 @dataclass
@@ -73,8 +73,8 @@ def true_residual(ksp: PETSc.KSP) -> float:
 
 
 def iterating(ksp: PETSc.KSP) -> PETSc.KSP:
-    """The solver whose tolerance decides the residual: under HybridizationPC alone, that of the traces."""
-    hybrid = ksp.getType() == "preonly" and ksp.pc.getType() == "python"
+    """The solver whose tolerance decides the residual: under a hybridisation alone, that of the traces."""
+    hybrid = ksp.getType() == "preonly" and ksp.pc.getType() in ("python", "bras_hybridization")
     return getattr(ksp.pc.getPythonContext(), "trace_ksp", ksp) if hybrid else ksp
 
 

@@ -58,6 +58,13 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "BRAS with CG": _CG | {"pc_type": "bras"},
     "BRAS fast": {"mat_type": "matfree", "ksp_type": "bras", "pc_type": "bras"},
 }
+#: For quadrilaterals and hexahedra, where Firedrake's own product is sum-factorised.
+MATRIX_FREE: dict[str, dict[str, Any]] = {
+    "Jacobi": SOLVERS["Jacobi"] | {"mat_type": "matfree"},
+    "BRAS fast": SOLVERS["BRAS fast"],
+    "element": SOLVERS["BRAS fast"] | {"pc_bras_storage": "element"},
+    "tensor": SOLVERS["BRAS fast"] | {"pc_bras_storage": "tensor"},
+}
 _FACTOR = {"ksp_type": "preonly", "pc_type": "cholesky"}
 #: Factors that are kept between solves. PETSc's own runs on one rank, and solves fastest in METIS's order.
 FACTORS: dict[str, dict[str, Any]] = {

@@ -14,12 +14,15 @@ PERTURBATION = 0.15
 def unit_mesh(
     dim: int, n: int, *, quadrilateral: bool = False, perturb: float = 0.0, comm: MPI.Intracomm = MPI.COMM_WORLD
 ) -> Any:
-    """n cells to a side. Vertices move by up to `perturb` widths, the same way on any number of ranks."""
-    mesh = (
-        fd.UnitSquareMesh(n, n, quadrilateral=quadrilateral, comm=comm)
-        if dim == 2
-        else fd.UnitCubeMesh(n, n, n, comm=comm)
-    )
+    """n cells to a side. Vertices move by up to `perturb` widths, the same way on any number of ranks.
+
+    Hexahedra are extruded, as Firedrake has NCE and NCF only there.
+    """
+    if dim == 2 or quadrilateral:
+        mesh = fd.UnitSquareMesh(n, n, quadrilateral=quadrilateral, comm=comm)
+        mesh = fd.ExtrudedMesh(mesh, n) if dim == 3 else mesh
+    else:
+        mesh = fd.UnitCubeMesh(n, n, n, comm=comm)
     if perturb:
         points = mesh.coordinates.dat.data
         grid = np.rint(points.real * n).astype(np.uint64)
@@ -58,4 +61,4 @@ def small_like(mesh: Any) -> Any:
         return sphere
     if cell == "hexahedron":
         return fd.UnitCubeMesh(2, 2, 2, hexahedral=True, comm=comm)
-    return unit_mesh(mesh.topological_dimension, 2, quadrilateral=cell == "quadrilateral", comm=comm)
+    return unit_mesh(mesh.topological_dimension, 2, quadrilateral=mesh.extruded or cell == "quadrilateral", comm=comm)

@@ -58,9 +58,12 @@ def solvers(degree: int, dim: int) -> dict[str, Options]:
         "pc_type": "python",
         "pc_python_type": "firedrake.HybridizationPC",
     }
-    everything = {variant: mixed_poisson_options(degree, dim, variant=variant) for variant in VARIANTS} | {
+    everything = {
+        variant: mixed_poisson_options(degree, dim, variant=variant, matfree=True) for variant in VARIANTS
+    } | {
         "selfp": selfp | {"ksp_type": "minres", "pc_fieldsplit_schur_fact_type": "diag"},
         "selfp-full": selfp | {"ksp_type": "fgmres", "pc_fieldsplit_schur_fact_type": "full"},
+        "bras_hybridization": {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization"},
         "hybridization": hybridization | prefixed("hybridization_", trace),
     }
     return {label: options | TOLERANCES for label, options in everything.items()}

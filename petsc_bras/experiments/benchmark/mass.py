@@ -133,3 +133,11 @@ def explicit_case(family: str, degree: int, dim: int, dofs: int, steps: int) -> 
             {"solver": label, "seconds": seconds, "difference": fd.errornorm(fields[0], field) / fd.norm(field)}
         )
     return {"dofs": fields[0].function_space().dim(), "runs": runs}
+
+
+def tensor_case(family: str, degree: int, dim: int, dofs: int, solvers: Sequence[str]) -> Record:
+    """Whole calls as in `loop_case`, on perturbed quadrilaterals or hexahedra."""
+    n = meshes.resolution(lambda mesh: mass.function_space(mesh, family, degree).dim(), dim, dofs, quadrilateral=True)
+    domain = meshes.unit_mesh(dim, n, quadrilateral=True, perturb=meshes.PERTURBATION)
+    options = {label: mass.MATRIX_FREE[label] | mass.TOLERANCES for label in solvers}
+    return compare_calls(lambda on: mass.projection(on, family, degree), domain, options, alone=False)

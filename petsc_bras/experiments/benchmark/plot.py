@@ -9,10 +9,17 @@ from ...problems.mass import FACTORS, PEERS
 from ..campaign import ranks_of
 from ..plots import grid, save
 from ..results import Record
-from .report import FAST, speed_up
+from .ratios import FAST, speed_up
 
 _ICC, _FACTOR = ("over CG with ICC", ["ICC"]), ("over a kept Cholesky factor", [*FACTORS])
-_SELFP, _HYBRID = ("over selfp-full", ["selfp-full"]), ("over HybridizationPC", ["hybridization"])
+_MIXED = tuple(
+    (f"over {name}", [label])
+    for name, label in (
+        ("HybridizationPC", "hybridization"),
+        ("selfp-full", "selfp-full"),
+        ("bras_schur", "triangular"),
+    )
+)
 #: File name: the suite, the kind of timing, our solver, the peers, and the title.
 FIGURES = {
     "time-loop": ("loop", "repeated", FAST, (_ICC, _FACTOR), "Speed-up of a repeated solver.solve()"),
@@ -24,8 +31,8 @@ FIGURES = {
         (("over the best of Jacobi, ICC and SSOR", PEERS),),
         "Speed-up of KSPSolve",
     ),
-    "mixed-first": ("mixed-calls", "first", "triangular", (_SELFP, _HYBRID), "Mixed Poisson: the first solution"),
-    "mixed-repeated": ("mixed-calls", "repeated", "triangular", (_SELFP, _HYBRID), "Mixed Poisson: a repeated solve"),
+    "mixed-first": ("mixed-calls", "first", "bras_hybridization", _MIXED, "Hybridisation: the first solution"),
+    "mixed-repeated": ("mixed-calls", "repeated", "bras_hybridization", _MIXED, "Hybridisation: a repeated solve"),
 }
 
 
@@ -47,7 +54,7 @@ def _panel(
 def draw(records: Sequence[Record], folder: Path) -> None:
     """One figure for each suite that has results, on its fewest ranks. Bands span the spaces of a degree."""
     for name, (suite, kind, ours, peers, title) in FIGURES.items():
-        if some := [record for record in records if record["problem"]["suite"] == suite]:
+        if some := [record for record in records if record["problem"]["suite"] == suite and "dim" in record["problem"]]:
             ranks = min(map(ranks_of, some))
             figure, axes = grid(1, 2, f"{title}, on {ranks} rank{'s' * (ranks > 1)}")
             axes[0, 1].sharey(axes[0, 0])

@@ -1,22 +1,18 @@
 """The benchmark's tables. Every ratio is between timings of one run, except those across sizes and rank counts."""
 
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from ...problems.mass import FACTORS, PEERS
 from .. import paper
 from ..campaign import by_case, ranks_of, runs_of
-from ..repeats import Ratio, samples_of
+from ..repeats import samples_of
 from ..results import Record
-from ..tables import figures, section
+from ..tables import section
+from . import whole_calls
+from .ratios import FAST, case_name, each_solver, fastest, row_start, speed_up, summary
 
-FAST, PLAIN = "BRAS fast", "BRAS with CG"
-
-
-def _name(problem: Record) -> str:
-    where = problem["mesh"].rpartition(" ")[0] if "mesh" in problem else f"{problem.get('dim', 2)}D"
-    family = problem.get("family", "BDM" if "dim" in problem else "Q")
-    return f"{where} {family} {problem['degree']}" + (", weighted" if problem.get("variable") else "")
+PLAIN = "BRAS with CG"
 
 
 def _ratio(top: float | None, bottom: float | None) -> float | None:
@@ -25,18 +21,7 @@ def _ratio(top: float | None, bottom: float | None) -> float | None:
 
 def _solve(record: Record, *solvers: str) -> float | None:
     """The solve time of the fastest of these that converged."""
-    return None if (run := _fastest(record, solvers, "iteration")) is None else run["solve_seconds"]
-
-
-def _fastest(record: Record, solvers: Sequence[str], kind: str) -> Record | None:
-    runs = [run for run in record["runs"] if run["solver"] in solvers and run["converged"]]
-    return min(runs, key=lambda run: statistics.median(samples_of(run, kind)), default=None)
-
-
-def speed_up(record: Record, peers: Sequence[str], ours: str = FAST, kind: str = "iteration") -> Ratio | None:
-    """The time of the fastest of the peers over ours."""
-    peer, run = _fastest(record, peers, kind), _fastest(record, [ours], kind)
-    return None if peer is None or run is None else Ratio.of(samples_of(peer, kind), samples_of(run, kind))
+    return None if (run := fastest(record, solvers, "iteration")) is None else run["solve_seconds"]
 
 
 def _total(run: Record) -> float:
@@ -47,7 +32,7 @@ def _speed(record: Record, first: Record) -> Record:
     """`first` is the same case on the fewest ranks."""
     if record is not first:
         return {f"speed-up, {ranks_of(record)} ranks": speed_up(record, PEERS)}
-    best, fast = _fastest(record, PEERS, "iteration"), runs_of(record)[FAST]
+    best, fast = fastest(record, PEERS, "iteration"), runs_of(record)[FAST]
     return {
         "DOFs": record["dofs"],
         "best peer": best and f"{best['solver']}, {best['iterations']} its",
@@ -100,30 +85,15 @@ def _costs(record: Record, first: Record) -> Record:
 def _merged(records: Sequence[Record], columns: Callable[[Record, Record], Record]) -> list[Record]:
     """One row for each case, from its records on all rank counts."""
     return [
-        {"case": _name(case[0]["problem"])}
+        {"case": case_name(case[0]["problem"])}
         | {name: value for record in case for name, value in columns(record, case[0]).items() if value is not None}
         for case in by_case(records)
     ]
 
 
-def _summary(groups: dict[str, list[Record]]) -> Iterator[Record]:
-    """`groups` holds rows of tables."""
-    keys = dict.fromkeys(key for rows in groups.values() for row in rows for key in row)
-    for key in (key for key in keys if key not in ("case", "DOFs", "best peer", "fast its") and "(s)" not in key):
-        for name, rows in groups.items():
-            if found := sorted((float(row[key]), row["case"]) for row in rows if key in row):
-                ends = {end: f"{figures(found[k][0])} ({found[k][1]})" for end, k in (("least", 0), ("greatest", -1))}
-                mean = statistics.geometric_mean(value for value, _ in found)
-                yield {"ratio": key, "cases": f"{name} ({len(found)})", "geometric mean": mean, **ends}
-
-
-def _start(record: Record) -> Record:
-    return {"case": _name(record["problem"]), "ranks": ranks_of(record), "DOFs": record["dofs"]}
-
-
 def _assembled(record: Record) -> Record:
     times = {f"{run['solver']} (s)": run["solve_seconds"] for run in record["runs"]}
-    return _start(record) | times | {
+    return row_start(record) | times | {
         "assembled over Jacobi": speed_up(record, ["Jacobi"], "BRAS assembled"),
         "fast over the better peer": speed_up(record, PEERS),
     }  # fmt: skip
@@ -132,46 +102,29 @@ def _assembled(record: Record) -> Record:
 def _size(record: Record) -> Record:
     run = runs_of(record)[FAST]
     times = {"set-up (s)": run["setup_seconds"], "solve (s)": run["solve_seconds"]}
-    return _start(record) | times | {"peak MB": run["extra"]["peak_mb"]}
+    return row_start(record) | times | {"peak MB": run["extra"]["peak_mb"]}
 
 
 def _vectors(record: Record) -> Record:
     gain = record["apart_seconds"] / record["together_seconds"]
-    return _start(record) | {"vectors": record["problem"]["vectors"], "PCMatApply over PCApply": gain}
+    return row_start(record) | {"vectors": record["problem"]["vectors"], "PCMatApply over PCApply": gain}
 
 
 def _explicit(record: Record) -> Record:
     times = {f"{run['solver']} (s)": run["seconds"] for run in record["runs"]}
-    return _start(record) | times | {"largest difference": max(run["difference"] for run in record["runs"])}
-
-
-def _each_solver(record: Record) -> Record:
-    return {
-        run["solver"]: f"{run['iterations']}: {figures(run['setup_seconds'], 2)} + {figures(run['solve_seconds'])}"
-        for run in record["runs"]
-    }
+    return row_start(record) | times | {"largest difference": max(run["difference"] for run in record["runs"])}
 
 
 def _mixed_poisson(record: Record) -> Record:
     gains = {f"over {peer}": speed_up(record, [peer], "triangular") for peer in ("selfp", "selfp-full")}
-    return _start(record) | _each_solver(record) | gains
-
-
-def _mixed_calls(record: Record) -> Record:
-    gains = {
-        f"{kind}, over {peer}": speed_up(record, [peer], "triangular", kind)
-        for peer in ("selfp-full", "hybridization")
-        for kind in ("first", "repeated")
-    }
-    memory = {f"{run['solver']} MB": round(run["extra"]["peak_mb"] or 0) for run in record["runs"]}
-    return _start(record) | _each_solver(record) | gains | memory
+    return row_start(record) | each_solver(record) | gains
 
 
 def _biharmonic(record: Record) -> Record:
     runs = runs_of(record)
     memory = {f"{name} MB": runs[name]["extra"]["peak_mb"] for name in ("bras", "mumps")}
     gain = {"speed-up": speed_up(record, ["diagonal"], "bras")}
-    return _start(record) | {"levels": record["problem"]["max_levels"]} | _each_solver(record) | gain | memory
+    return row_start(record) | {"levels": record["problem"]["max_levels"]} | each_solver(record) | gain | memory
 
 
 def report(records: Sequence[Record]) -> str:
@@ -190,7 +143,7 @@ def report(records: Sequence[Record]) -> str:
     )
     note = "docs/performance.md defines the ratios. Brackets after one hold the least and greatest of its repeats."
     return "".join([
-        section("Summary", list(_summary(groups)), note),
+        section("Summary", list(summary(groups)), note),
         section("Whole calls in a time loop", _merged(of("loop"), _calls)),
         section("Whole calls on small problems", _merged(of("small"), _calls)),
         section("The iteration alone", _merged(masses, _speed)),
@@ -199,7 +152,7 @@ def report(records: Sequence[Record]) -> str:
         section("Growth with size", [_size(record) for record in of("size")]),
         section("Several vectors", [_vectors(record) for record in of("vectors")]),
         section("Explicit runs", [_explicit(record) for record in of("explicit")]),
-        section("Whole calls for mixed Poisson", [_mixed_calls(record) for record in of("mixed-calls")], entries),
+        *whole_calls.sections(records),
         section("Mixed Poisson", [_mixed_poisson(record) for record in of("mixed-poisson")], entries),
         section("Biharmonic", [_biharmonic(record) for record in of("biharmonic")], entries),
     ])  # fmt: skip

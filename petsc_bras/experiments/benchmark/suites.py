@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..blocks import biharmonic_case, mixed_calls_case, mixed_poisson_case
+from ..blocks import biharmonic_calls_case, biharmonic_case, mixed_calls_case, mixed_poisson_case
 from ..campaign import Case
-from .mass import explicit_case, loop_case, many_vectors_case, mass_case
+from .mass import explicit_case, loop_case, many_vectors_case, mass_case, tensor_case
 
 #: The suites that run by default.
-PUBLISHED = ("loop", "small", "iteration", "mixed-calls")
+PUBLISHED = ("loop", "small", "iteration", "mixed-calls", "tensor", "storage", "biharmonic-calls")
 SUITES = (
     *PUBLISHED,
     "paper",
@@ -47,6 +47,11 @@ _BIHARMONIC = (
     (5, 16_000),
 )
 _BIHARMONIC_SOLVERS = ("diagonal", "bras", "mumps")
+#: (DOFs a field, the angle, the solvers)
+_BIHARMONIC_CALLS = (
+    *((40_000, theta, ("bras", "tuned", "mumps")) for theta in (0, 30, 45)),
+    *((dofs, 30, ("tuned", "mumps")) for dofs in (25_000, 250_000)),
+)
 #: --quick divides all sizes by this.
 QUICK_FACTOR = 10
 
@@ -63,6 +68,7 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
         published = spaces = [row[:3] for row in _SAMPLE[:3] + _SAMPLE[5:7]]
     varied = (("Lagrange", 2, 3), ("RT", 2, 2), ("Lagrange", 3, 3), ("BDM", 3, 2))
     block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
+    hybrids, pairs = ("hybridization", "bras_hybridization"), [(f, p) for f in ("RT", "BDM") for p in (1, 2, 3)]
     arguments: dict[str, list] = {
         "loop": [
             (loop_case, space(*row, _LOOP_DOFS[row[1]]) | {"solvers": ("ICC", "Cholesky", "MUMPS")})
@@ -73,9 +79,29 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
         ],
         "iteration": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS[:3]}) for row in published],
         "mixed-calls": [
-            (mixed_calls_case, space("BDM", dim, degree, 250_000) | {"solvers": block_solvers[1:]})
+            (mixed_calls_case, space(family, dim, degree, 500_000) | {"solvers": (*block_solvers[1:3], *hybrids)})
             for dim in (2, 3)
-            for degree in (1, 2, 3)
+            for family, degree in pairs
+        ]
+        + [
+            (mixed_calls_case, {"mesh": path, "family": family, "degree": degree, "solvers": hybrids})
+            for path in meshes
+            for family, degree in pairs
+        ],
+        "tensor": [
+            (tensor_case, space(family, 3, degree, 500_000) | {"solvers": ("BRAS fast", "Jacobi")})
+            for family in ("Q", "NCE", "NCF")
+            for degree in range(4, 9)
+        ],
+        "storage": [
+            (tensor_case, space("Q", dim, degree, dofs) | {"solvers": ("BRAS fast", "element", "tensor")})
+            for dim, dofs in ((2, 200_000), (3, 50_000))
+            for degree in range(1, 9)
+        ],
+        "biharmonic-calls": [
+            (biharmonic_calls_case, {"degree": p, "dofs": dofs // shrink, "theta": theta, "solvers": solvers})
+            for dofs, theta, solvers in _BIHARMONIC_CALLS
+            for p in (1, 2, 3)
         ],
         "paper": [(mass_case, space(*row, 1_000_000) | {"solvers": _SOLVERS}) for row in spaces],
         "assembled": [(mass_case, space(*row) | {"solvers": ("ICC", "Jacobi", "BRAS assembled")}) for row in _SAMPLE],

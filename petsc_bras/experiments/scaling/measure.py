@@ -29,7 +29,7 @@ _SHORT, _LONG = 2, 10
 def timing_case(problem: str, dim: int, degree: int, dofs: int, weak: bool) -> Record:
     total = dofs * COMM.size if weak else dofs
     if problem == "mixed-poisson":
-        return blocks.mixed_poisson_case(degree, dim, total, ("selfp-full", "triangular"))
+        return blocks.mixed_poisson_case(degree, dim, total, ("selfp-full", "triangular", "bras_hybridization"))
     if problem == "biharmonic":
         return blocks.biharmonic_case(degree, total, ("diagonal", "bras"), max_levels=2)
     mesh = mass.sized_mesh(FAMILY, degree, dim, total, meshes.PERTURBATION)

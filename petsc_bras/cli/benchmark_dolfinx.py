@@ -1,0 +1,29 @@
+"""Compare the fast solve with CG and ICC in DOLFINx, and print the table.
+
+Each case is kept in the results folder as it finishes, so the same command carries on after an interruption.
+"""
+
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..errors import together
+from ..experiments import campaign
+from ..experiments.benchmark import whole_calls
+from . import arguments, launching
+
+
+def main(program: str, words: Sequence[str]) -> None:
+    parser = arguments.Parser(program, __doc__)
+    parser.add_argument("--dofs", type=arguments.count, default=500_000, help="about this many (default 500000)")
+    launching.add_rank_flags(parser, "1")
+    launching.add_folder_flags(parser, Path("results/benchmark"))
+    flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
+    cases = importlib.import_module("..experiments.benchmark.dolfinx", __package__).cases(flags.dofs)  # after --help
+    ranks = launching.measure("benchmark_dolfinx", words, flags, (1,), lambda: campaign.run(cases, flags.results))
+    with together(comm):
+        if comm.rank == 0 and not flags.measure_only:
+            print("".join(whole_calls.sections(records := campaign.load(cases, flags.results, ranks))), end="")
+            campaign.check_converged(records)
