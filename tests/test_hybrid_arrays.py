@@ -35,7 +35,7 @@ class Mixed(Problem):
     @classmethod
     def torus(cls, seed, kind="symmetric", shape=None, **more):
         rng = np.random.default_rng(seed)
-        (nx, ny), (width, inside, second) = shape or rng.integers(1, 5, 2), rng.integers((1, 0, 1), (4, 3, 3))
+        (nx, ny), (width, inside, second) = shape or rng.integers(1, 5, 2), rng.integers((1, 0, 1), (6, 3, 3))
         second = min(second, width + inside)  # or the whole is singular
         cell, first = np.arange(nx * ny).reshape(nx, ny), 4 * width + inside
         facets = np.stack([2 * cell, 2 * cell + 1, 2 * np.roll(cell, 1, 0), 2 * np.roll(cell, 1, 1) + 1], -1)

@@ -72,8 +72,8 @@ def tensor_space(dim, family, degree):
     ids=["triangles", "tetrahedra", "periodic", "quadrilaterals", "hexahedra", "prisms"],
 )
 def test_meshes_and_spaces(space):
-    traces = traces_of(check(mixed_form(space())))
-    assert traces.getType() == "cg" and traces.its < 110
+    solver = check(mixed_form(space()))
+    assert traces_of(solver).getType() == "cg" and traces_of(solver).its < 60
 
 
 def test_tensor_coefficients_robin_terms_flux_conditions_and_their_changes(shared_folder):
@@ -101,14 +101,16 @@ def test_an_implicit_shallow_water_step_on_a_sphere(rotation):
     (sigma, u), (tau, v), x = fd.TrialFunctions(space), fd.TestFunctions(space), fd.SpatialCoordinate(mesh)
     coriolis = fd.Constant(rotation) * x[2] * fd.cross(x, sigma)
     form = (inner(sigma + coriolis, tau) - 0.4 * u * div(tau) + (u + 2 * div(sigma)) * v) * dx
-    assert traces_of(check(form)).getType() == ("gmres" if rotation else "cg")
+    solver = check(form)
+    assert traces_of(solver).getType() == ("gmres" if rotation else "cg")
 
 
 def test_the_fields_in_the_other_order():
     mesh = unit_mesh(2, 6, perturb=0.15)
     space = fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "BDM", 1)
     (u, sigma), (v, tau) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    assert traces_of(check((inner(sigma, tau) + u * div(tau) + div(sigma) * v) * dx)).its < 70
+    solver = check((inner(sigma, tau) + u * div(tau) + div(sigma) * v) * dx)
+    assert traces_of(solver).its < 40
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,8 @@ def test_inside_a_fieldsplit(mat_type):
     options |= {"pc_fieldsplit_0_fields": "0,1", "pc_fieldsplit_1_fields": "2"}
     options |= {f"fieldsplit_0_{name}": value for name, value in HYBRID.items() if name != "mat_type"}
     options |= {"fieldsplit_1_ksp_type": "bras", "fieldsplit_1_pc_type": "bras", "fieldsplit_1_ksp_rtol": 1e-13}
-    assert check(form, options).snes.ksp.its <= 2
+    solver = check(form, options)
+    assert solver.snes.ksp.its <= 2
 
 
 @pytest.mark.parametrize("more", [{}, {"mat_type": "aij"}, {"trace_pc_type": "gamg"}], ids=str)

@@ -25,7 +25,7 @@ def cells(dim, n=None, perturb=0.15):
 
 def curved(mesh):
     x = fd.SpatialCoordinate(mesh)
-    bent = x + 0.05 * fd.as_vector([fd.sin(4 * x[k - 1]) for k in range(len(x))])
+    bent = x + 0.05 * fd.as_vector([fd.sin(4 * x[(k + 1) % len(x)]) for k in range(len(x))])
     return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "Q", 2)).interpolate(bent))
 
 
@@ -51,7 +51,11 @@ def check(solver):
     before = np.linalg.norm(fd.assemble(problem.F, bcs=problem.bcs).dat.norm)
     solver.solve()
     assert np.linalg.norm(fd.assemble(problem.F, bcs=problem.bcs).dat.norm) < 1e-10 * before
-    return solver.snes.ksp
+    return solver
+
+
+def view(solver, folder):
+    return view_of(solver.snes.ksp, folder)
 
 
 @pytest.fixture
@@ -77,8 +81,8 @@ def test_spaces(space, most, without_dense_matrices, shared_folder):
     space = space()
     closed = space.mesh().geometric_dimension > space.mesh().topological_dimension
     bc = None if closed or space.finat_element.is_dg() else fd.DirichletBC(space, 0, 1)
-    ksp = check(solver_of(mass_form(space), bcs=bc))
-    assert ksp.its <= most and "M: sum factorisation" in view_of(ksp, shared_folder)
+    solver = check(solver_of(mass_form(space), bcs=bc))
+    assert solver.snes.ksp.its <= most and "M: sum factorisation" in view(solver, shared_folder)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +94,7 @@ def test_weights_of_either_sign_and_the_mesh_are_followed(options, without_dense
     solver = solver_of(mass_form(space, weight), TENSOR | options | {"ksp_norm_type": "unpreconditioned"})
     for value in (1 + x[0], -fd.exp(9 * x[1])):
         weight.interpolate(value)
-        assert check(solver).its < 30
+        assert check(solver).snes.ksp.its < 30
         mesh.coordinates.dat.data[:, 0] **= 1.5
 
 
@@ -98,7 +102,7 @@ def test_other_forms_are_applied_by_the_operator(without_dense_matrices, shared_
     space = fd.FunctionSpace(cells(2), "RTCF", 3)
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     form = inner(fd.as_matrix([[2, 0.3], [0.3, 1]]) * u, v) * dx + 0.01 * inner(u, v) * fd.ds
-    assert "M: the operator's own product" in view_of(check(solver_of(form)), shared_folder)
+    assert "M: the operator's own product" in view(check(solver_of(form)), shared_folder)
 
 
 def inverse_of(form, storage, bcs=None, **more):
@@ -126,7 +130,7 @@ def test_auto_takes_it_at_high_degree_and_only_for_mass_forms(shared_folder):
     low, high = (fd.FunctionSpace(cells(2), "Q", degree) for degree in (1, 8))
     stiffness = 1e-3 * inner(fd.grad(fd.TrialFunction(high)), fd.grad(fd.TestFunction(high))) * dx
     for form, expected in ((mass_form(high), True), (mass_form(low), False), (mass_form(high) + stiffness, False)):
-        assert ("storage: tensor (auto" in view_of(check(solver_of(form, AUTO)), shared_folder)) == expected
+        assert ("storage: tensor (auto" in view(check(solver_of(form, AUTO)), shared_folder)) == expected
 
 
 def test_refusals():

@@ -15,6 +15,13 @@ from .presets import gamg
 PREFIX, TOLERANCE, RESTART = "trace_", 1e-8, 100
 #: The trace of the function 1 is H's null space if H takes it to less than this times what H's diagonal would.
 NULL_TOLERANCE = EPSILON**0.5
+#: Smoothing before and after the correction halves the iterations, for three products with H in place of one. That pays
+#: up to this many traces on a cell.
+MOST_TRACES_IN_TURN = 16
+#: The most facets of a cell bound the spectrum of D^-1 H. Below 2 over that bound, the cycle is positive definite.
+DAMPING = 1.98
+#: Squaring a graph that already joins neighbours' neighbours would be most of the set-up at degree 1.
+_GAMG = gamg(aggressive=True) | {"pc_gamg_aggressive_square_graph": False}
 
 
 class _Product:
@@ -31,42 +38,55 @@ class _Product:
 
 
 class TwoLevels:
-    """The context of the default PC: the sum of block Jacobi on the facets and of Z (Z^H H Z)^-1 Z^H."""
+    """The context of the default PC: block Jacobi on the facets, and the correction Z (Z^H H Z)^-1 Z^H."""
 
     def __init__(self) -> None:
         self.coarse: PETSc.PC = None
         self._owned: list[PETSc.Object] = []
 
     def build(self, pc: PETSc.PC, system: HybridSystem, sums: Array, modes: Array) -> None:
-        self._smoother, self._width = trace_levels.facet_jacobi(system.traces, sums), system.traces.width
+        self._width, facets = system.traces.width, max(system.traces.neighbours, 1)
+        self._in_turn = self._width * facets <= MOST_TRACES_IN_TURN
+        self._smoother = trace_levels.facet_jacobi(system.traces, sums, -DAMPING / facets if self._in_turn else -1)
+        self._hermitian, self._defect = system.operator, pc.getOperators()[0].createVecLeft()
+        self._owned = [self._defect]
         if not pc.comm.tompi4py().allreduce(bool(modes.any())):  # there is no second field
             return
-        self._z, matrix = trace_levels.prolongation(system.traces, modes), trace_levels.coarse_matrix(system, modes)
+        self._restriction = trace_levels.restriction(system.traces, modes)
+        matrix = trace_levels.coarse_matrix(system, modes)
         self._rhs, self._correction = matrix.createVecs()
         self.coarse = create_inner(pc, "coarse_", "gamg")
-        self._owned = [self.coarse, self._z, matrix, self._rhs, self._correction]
+        self._owned += [self.coarse, self._restriction, matrix, self._rhs, self._correction]
         self.coarse.setOperators(matrix)
         chosen = PETSc.Options(self.coarse.getOptionsPrefix()).getString("pc_type", "gamg")
-        with supplied(self.coarse.getOptionsPrefix(), gamg(aggressive=True) if chosen == "gamg" else {}):
+        with supplied(self.coarse.getOptionsPrefix(), _GAMG if chosen == "gamg" else {}):
             self.coarse.setFromOptions()
             self.coarse.setUp()
             self.coarse.setUpOnBlocks()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        load, defect, result = x.array_r, self._defect.array, y.array
+        result.fill(0)
+        self._smoother.add(np.negative(load, out=defect), result)
         if self.coarse is None:
-            y.zeroEntries()
-        else:
-            self._z.multHermitian(x, self._rhs)
-            self.coarse.apply(self._rhs, self._correction)
-            self._z.mult(self._correction, y)
-        self._smoother.add(x.array_r, y.array)
+            return
+        if self._in_turn:
+            self._hermitian.add(result, defect)
+        self._restriction.mult(self._defect, self._rhs)
+        self._rhs.scale(-1)
+        self.coarse.apply(self._rhs, self._correction)
+        self._restriction.multHermitianAdd(self._correction, y, y)
+        if self._in_turn:
+            self._hermitian.add(result, np.negative(load, out=defect))
+            self._smoother.add(defect, result)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         conjugated(lambda x, y: self.apply(pc, x, y))(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII and hasattr(self, "_smoother"):
-            more = "" if self.coarse is None else ", plus this solver on one constant a cell:"
+            joint = "before and after" if self._in_turn else "added to"
+            more = "" if self.coarse is None else f", {joint} this solver on one constant a cell:"
             viewer.printfASCII(f"  block Jacobi on facets of up to {self._width} traces{more}\n")
             if self.coarse is not None:
                 self.coarse.view(viewer)

@@ -20,7 +20,7 @@ COARSE_SHIFT = 1e4 * EPSILON
 _SMOOTH_EVENT = PETSc.Log.Event("BRASFacetSolve")
 
 
-def _facet_inverses(starts: Array, size: int, entries: Array) -> Blocks:
+def _facet_inverses(starts: Array, size: int, entries: Array, multiple: float) -> Blocks:
     """Of the facets that have `size` traces, whose rows of H are in `entries`."""
     lanes, offsets = kernels.lanes, np.arange(size, dtype=np.int32)
     padding = -len(starts) % lanes
@@ -38,17 +38,17 @@ def _facet_inverses(starts: Array, size: int, entries: Array) -> Blocks:
                 "The trace system of bras_hybridization is not definite, as for a Helmholtz problem, so its own "
                 "preconditioner does not apply. Use -trace_ksp_type gmres with -trace_pc_type lu."
             )
-        part.store(span, kernels.gram(factor, size))
+        part.store(span, multiple * kernels.gram(factor, size))
     return part
 
 
-def facet_jacobi(traces: Traces, sums: Array) -> PartsOperator:
-    """The inverse of H's diagonal blocks. `sums` is what `HybridSystem.fill` returns. Collective."""
+def facet_jacobi(traces: Traces, sums: Array, multiple: float) -> PartsOperator:
+    """A multiple of the inverse of H's diagonal blocks. `sums` is what `HybridSystem.fill` returns. Collective."""
     starts = traces.starts[traces.starts <= traces.numbering.size]
     sizes, operator = np.diff(starts), PartsOperator(_SMOOTH_EVENT)
     with together(traces.numbering.comm):
         present = np.flatnonzero(np.bincount(sizes)).tolist()
-        operator.install([_facet_inverses(starts[:-1][sizes == size], size, sums[:, 2:]) for size in present], [])
+        operator.install([_facet_inverses(starts[:-1][sizes == k], k, sums[:, 2:], multiple) for k in present], [])
     return operator
 
 
@@ -59,11 +59,14 @@ def cell_modes(traces: Traces, sums: Array) -> Array:
     return sums[:, :2] / np.where(diagonal == 0, 1, diagonal)[:, None]
 
 
-def prolongation(traces: Traces, modes: Array) -> PETSc.Mat:
-    """Z as a new AIJ matrix. Collective."""
+def restriction(traces: Traces, modes: Array) -> PETSc.Mat:
+    """Z^H as a new AIJ matrix. Collective."""
     size = traces.numbering.size
     csr = modes[:size].flatten(), traces.cells[:size].flatten(), np.arange(0, 2 * size + 1, 2, dtype=INDEX)
-    return from_rows(csr_array(csr, (size, traces.all_cells)), traces.cell_count, traces.numbering.comm)
+    z = from_rows(csr_array(csr, (size, traces.all_cells)), traces.cell_count, traces.numbering.comm)
+    adjoint = z.hermitianTranspose(PETSc.Mat())
+    z.destroy()
+    return adjoint
 
 
 def coarse_matrix(system: HybridSystem, modes: Array) -> PETSc.Mat:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,6 @@ def _products(element: Any) -> list[tuple[Array, tuple[Basis, ...]]]:
     """The places and the bases of each product that a FInAT element is the sum of."""
     import finat
 
-    if isinstance(element, finat.TensorFiniteElement):
-        width = element.space_dimension() // element.base_element.space_dimension()
-        return [(places * width + k, bases) for k in range(width) for places, bases in _products(element.base_element)]
     if isinstance(element, finat.EnrichedElement):
         starts = np.cumsum([0, *(part.space_dimension() for part in element.elements)])
         return [
@@ -99,7 +97,7 @@ class _Mass:
 
     def coordinates(self, cells: Array) -> Array:
         nodes = self._cells.nodes(self._coordinates.function_space(), cells)
-        return self._points[nodes[:, self._nodes.positions.ravel() // self._points.shape[1]]]
+        return self._points[nodes[:, self._nodes.positions.ravel()]]
 
     def weights(self, cells: Array) -> Array:
         if self._values is None:
@@ -125,7 +123,12 @@ def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate: Callable[
     mesh, pullback = space[0].mesh(), _PULLBACKS.get(type(space[0].ufl_element().pullback).__name__)
     if mesh.topological_dimension == 1 or mesh.ufl_cell().num_vertices != 2**mesh.topological_dimension:
         raise no_factors("the cells are not quadrilaterals or hexahedra")
-    components, cells = _components(space[0].finat_element), Cells(mesh)
+    width, cells = space[0].block_size, Cells(mesh)
+    components = tuple(
+        replace(part, positions=part.positions * width + k)
+        for k in range(width)
+        for part in _components(space[0].finat_element)
+    )
     compiled = functools.cache(lambda: compile_integrals(form, parameters, diagonal=True))
 
     @functools.cache
@@ -140,7 +143,7 @@ def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate: Callable[
 
     @functools.cache
     def mass() -> tuple[_Mass, WeightedMass | None] | None:
-        one_vector = pullback in (Pullback.IDENTITY, Pullback.DENSITY) or len(components) == mesh.topological_dimension
+        one_vector = pullback in (Pullback.IDENTITY, Pullback.DENSITY) or width == 1
         whole = len(terms()) == 1 and integrals[0].subdomain_id() in ("everywhere", "otherwise", ("otherwise",))
         if pullback is None or not (one_vector and whole and terms()[0][1] > 0 and len(form.ufl_domains()) == 1):
             return None

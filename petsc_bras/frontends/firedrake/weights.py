@@ -38,7 +38,7 @@ def scalar_weight(integrand: Any, arguments: tuple[Any, ...]) -> Any:
         couplings = [_coefficient(integrand, arguments, (i, j)) for i in indices for j in indices if i != j]
     except (ValueError, NotImplementedError):  # UFL cannot expand every operator
         return None
-    isotropic = all(ufl.classes.Expr.equals(weight, other) for other in others)
+    isotropic = all(bool(weight == other) for other in others)
     return weight if isotropic and all(isinstance(term, ufl.classes.Zero) for term in couplings) else None
 
 
