@@ -118,14 +118,29 @@ def test_whole_calls_are_timed_five_times_in_turn_at_equal_residuals():
         counts = {kind: len(times) for kind, times in run["samples"].items()}
         assert counts == {"first": 1 if run["solver"] in mass.FACTORS else 5, "repeated": 5, "iteration": 5}
         assert run["converged"] and run["true_residual"] <= 1e-10
+
+
+@pytest.mark.parametrize(("seconds", "count"), [(0.1, 5), (3, 3), (100, 2)])
+def test_repeats_are_taken_in_turn_and_slow_ones_end_early(seconds, count):
     order = []
-    repeats.interleaved({label: lambda label=label: order.append(label) for label in "ab"})
-    assert "".join(order) == "ab" * 5
+    samples = repeats.interleaved({label: lambda label=label: order.append(label) or seconds for label in "ab"})
+    assert "".join(order) == "ab" * count and samples == dict.fromkeys("ab", [seconds] * count)
 
 
 def test_whole_calls_of_block_solvers_reach_equal_residuals():
-    record = blocks.mixed_calls_case("BDM", 1, 2, 1500, ("selfp-full", "triangular", "hybridization"))
-    assert [run["solver"] for run in record["runs"] if not 1e-10 < run["true_residual"] <= 1e-8] == []
+    solvers = "selfp-full", "triangular", "hybridization", "bras_hybridization"
+    record = blocks.mixed_calls_case("BDM", 1, 2, 1500, solvers)
+    assert tuple(run["solver"] for run in record["runs"] if 1e-10 < run["true_residual"] <= 1e-8) == solvers
+
+
+def test_automatic_storage_is_compared_with_the_better_one():
+    record = benchmark_mass.tensor_case("Q", 4, 2, 300, ("BRAS fast", "element", "tensor"))
+    for run, seconds, peak in zip(record["runs"], (2.0, 7.0, 3.0), (10, 40, 20), strict=True):
+        assert run["true_residual"] <= 1e-10
+        run |= {"samples": {"first": [seconds]}, "extra": {"peak_mb": peak}}
+    record |= {"problem": {"suite": "storage", "family": "Q", "dim": 2, "degree": 4}, "environment": {"ranks": 1}}
+    (row,) = (line for line in benchmark_report.report([record]).splitlines() if line.startswith("| 2D Q 4 "))
+    assert [float(cell) for cell in row.split("|")[-4:-1]] == [1.5, 10, 0.5]
 
 
 def test_the_benchmarks_of_size_vectors_and_explicit_runs(tmp_path):

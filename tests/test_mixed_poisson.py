@@ -53,7 +53,8 @@ def test_a_manufactured_solution_converges_at_the_right_order(family, degree, di
             np.prod([fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh)]),
         )
         load = -dim * fd.pi**2 * exact * fd.TestFunctions(space)[1] * fd.dx(degree=6)
-        sigma, u = solved(mixed_form(space), load, petsc_bras.mixed_poisson_options(degree, dim)).subfunctions
+        options = petsc_bras.mixed_poisson_options(degree, dim, matfree=True)
+        sigma, u = solved(mixed_form(space), load, options).subfunctions
         errors.append(
             [fd.assemble(fd.inner(e, e) * fd.dx(degree=6)) ** 0.5 for e in (sigma - fd.grad(exact), u - exact)]
         )

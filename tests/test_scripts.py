@@ -115,7 +115,11 @@ def test_the_spectrum_of_a_users_mesh(shared_folder):
             ["--family", "bdm", "--degree", 1, "--permeability", 100, "--amg", "PyAMG"],
             ["diag", "hybrid", "bras", "triangular"],
         ),
-        ("mixed_poisson", ["--degree", 1, "--variant", "selfp", "hybridization"], ["selfp", "hybridization"]),
+        (
+            "mixed_poisson",
+            ["--degree", 1, "--variant", "selfp", "hybridization", "bras_hybridization"],
+            ["selfp", "hybridization", "bras_hybridization"],
+        ),
         (
             "biharmonic",
             ["--degree", 1, "--theta", -10, "--dt", 1e-3, "--variant", "tuned", "mumps"],
