@@ -20,15 +20,15 @@ def bench_for(degree, n, perturb=0.0):
     )
 
 
-@pytest.mark.parametrize(("inverse", "mat_type"), [("diagonal", "nest"), ("bras", "aij")])
-def test_the_solution_is_that_of_a_direct_solve(inverse, mat_type):
+@pytest.mark.parametrize(("label", "mat_type"), [("diagonal", "nest"), ("bras", "aij"), ("tuned", "nest")])
+def test_the_solution_is_that_of_a_direct_solve(label, mat_type):
     bench = bench_for(2, 12, perturb=0.15)
     bench.run("direct", biharmonic.MUMPS, once=True)
     expected = bench.solution.copy(deepcopy=True)
     run = bench.race(
-        {inverse: biharmonic.solver(inverse) | {"mat_type": mat_type}}, once=True, inspect=biharmonic.count_cycles
+        {label: biharmonic.named(label) | {"mat_type": mat_type}}, once=True, inspect=biharmonic.count_cycles
     )[0]
-    assert run.converged and run.extra["v_cycles"] > run.iterations
+    assert run.converged and (run.extra["v_cycles"] == run.iterations) == (label == "tuned")
     assert fd.errornorm(expected, bench.solution) < 1e-7 * fd.norm(expected)
 
 

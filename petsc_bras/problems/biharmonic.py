@@ -68,14 +68,21 @@ def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
 
 
 def tuned() -> dict[str, Any]:
-    """Two levels, and one V-cycle and one fast mass solve for each outer iteration."""
-    paper = {name: value for name, value in solver("bras").items() if not name.startswith("fieldsplit_1_schur_")}
-    return paper | {
-        "ksp_gmres_restart": 60,
-        "fieldsplit_0_ksp_type": "bras",
+    """Two levels, and one V-cycle for each outer iteration.
+
+    BRAS as X would save a third of the iterations, but its wider subdomains nearly double the set-up, which dominates.
+    """
+    outer = {name: value for name, value in solver("diagonal").items() if not name.startswith("fieldsplit_")}
+    return outer | {
+        "ksp_gmres_restart": 100,
+        "pc_fieldsplit_schur_fact_type": "full",
+        "fieldsplit_0_ksp_type": "preonly",
+        "fieldsplit_0_pc_type": "jacobi",
+        "fieldsplit_1_ksp_type": "preonly",
+        "fieldsplit_1_pc_type": "bras_schur",
+        "fieldsplit_1_pc_bras_schur_inverse": "diagonal",
         "fieldsplit_1_schur_pc_type": "lsamgdd",
         "fieldsplit_1_schur_pc_lsamgdd_max_levels": 2,
-        "fieldsplit_1_schur_pc_lsamgdd_threshold": 4,
     }
 
 

@@ -103,9 +103,10 @@ class LsamgddPC(PCContext):
             down.setOperators(level.matrix)
             if level.prolongation is not None and level.smoother is not None:
                 cycle.setMGInterpolation(number, level.prolongation)
-                restriction = level.prolongation.hermitianTranspose(PETSc.Mat())
-                cycle.setMGRestriction(number, restriction)
-                restriction.destroy()
+                if SCALAR.kind == "c":  # PCMG would take the plain transpose
+                    restriction = level.prolongation.hermitianTranspose(PETSc.Mat())
+                    cycle.setMGRestriction(number, restriction)
+                    restriction.destroy()
                 up = cycle.getMGSmootherUp(number)
                 up.setOperators(level.matrix)
                 _smooth_with(down, _Sweep(level.smoother, backward=False))
