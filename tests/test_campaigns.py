@@ -138,7 +138,7 @@ def test_automatic_storage_is_compared_with_the_better_one():
     for run, seconds, peak in zip(record["runs"], (2.0, 7.0, 3.0), (10, 40, 20), strict=True):
         assert run["true_residual"] <= 1e-10
         run |= {"samples": {"first": [seconds]}, "extra": {"peak_mb": peak}}
-    record |= {"problem": {"suite": "storage", "family": "Q", "dim": 2, "degree": 4}, "environment": {"ranks": 1}}
+    record |= {"problem": {"suite": "storage", "family": "Q", "degree": 4}, "environment": {"ranks": 1}}
     (row,) = (line for line in benchmark_report.report([record]).splitlines() if line.startswith("| 2D Q 4 "))
     assert [float(cell) for cell in row.split("|")[-4:-1]] == [1.5, 10, 0.5]
 

@@ -1,7 +1,7 @@
 """Solve mixed Poisson with a random source, to a true relative residual of 1e-8.
 
-This compares the paper's three preconditioners for MINRES (diag, hybrid, bras), our block-triangular FGMRES, and
-our hybridisation.
+This compares the paper's three preconditioners for MINRES (diag, hybrid, bras) and our block-triangular FGMRES.
+--variant adds our hybridisation, bras_hybridization, which is the fastest, and the peers.
 Any PETSc option may follow the flags, and takes precedence. With -pc_type, only the options given apply.
 """
 
@@ -12,8 +12,8 @@ from petsc4py import PETSc
 from ..problems import meshes, mixed_poisson
 from . import arguments, comparison
 
-_PEERS = ("selfp", "selfp-full", "hybridization")
-_OURS = ("diag", "hybrid", "bras", "triangular", "bras_hybridization")
+_SPLITS = ("diag", "hybrid", "bras", "triangular")
+_VARIANTS = (*_SPLITS, "bras_hybridization", "selfp", "selfp-full", "hybridization")
 
 
 def main(program: str, words: Sequence[str]) -> None:
@@ -23,9 +23,7 @@ def main(program: str, words: Sequence[str]) -> None:
     parser.add_argument(
         "--permeability", type=arguments.positive, metavar="CONTRAST", help="layers between 1 and this value"
     )
-    parser.add_argument(
-        "--variant", nargs="+", type=arguments.choice(_OURS + _PEERS), help=f"any of {', '.join(_OURS + _PEERS)}"
-    )
+    parser.add_argument("--variant", nargs="+", type=arguments.choice(_VARIANTS), help=f"any of {', '.join(_VARIANTS)}")
     parser.add_argument(
         "--amg",
         type=arguments.choice(("tuned", "pyamg")),
@@ -41,7 +39,7 @@ def main(program: str, words: Sequence[str]) -> None:
     )
     known = mixed_poisson.solvers(flags.degree, mesh.topological_dimension)
     # Of our sets, only the symmetric ones suit whatever Krylov method the user may name.
-    solvers = {label: known[label] for label in flags.variant or (["bras"] if "ksp_type" in petsc_options else _OURS)}
+    solvers = {label: known[label] for label in flags.variant or (["bras"] if "ksp_type" in petsc_options else _SPLITS)}
     if flags.amg == "pyamg":
         solvers = {label: mixed_poisson.with_pyamg(options) for label, options in solvers.items()}
     if "pc_type" in petsc_options:

@@ -87,11 +87,15 @@ class HybridizationPC(PCContext):
     def trace_ksp(self) -> PETSc.KSP | None:
         return None if (solver := self.cache.peek("solver")) is None else solver.inverse.traces.ksp
 
-    def refresh(self, pc: PETSc.PC, depth: Depth) -> _Solver:
+    @reported
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, *unused: object) -> None:
         """Under preonly nothing else would notice a change in a shell matrix, so each solve probes it."""
-        if depth == Depth.FORMS:
-            depth = Depth.PROBE
+        if pc.getFailedReason():  # the last solve's, which PETSc has already taken for a failure of this set-up
             pc.setFailedReason(_FAILED.NOERROR)
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITERATING)
+        self.refresh(pc, Depth.PROBE)
+
+    def refresh(self, pc: PETSc.PC, depth: Depth) -> _Solver:
         if not self.is_reused(pc, "solver"):
             matrix = pc.getOperators()[1]
             self.cache.look(self.inner_options, matrix, operator=matrix, depth=depth)

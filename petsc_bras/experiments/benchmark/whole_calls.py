@@ -35,7 +35,7 @@ def _row(record: Record, ours: str, peers: Sequence[str]) -> Record:
 def _group(record: Record) -> str:
     problem = record["problem"]
     if problem["suite"] in ("tensor", "storage", "biharmonic-calls"):
-        kind = problem.get("family", f"{problem['dofs']:,} a field")
+        kind = problem.get("family") or f"{problem['dofs']:,} a field"
     else:
         kind = ("mesh files, " if "mesh" in problem else "") + ("degree 1" if problem["degree"] == 1 else "degree 2+")
     return f"{kind}, {ranks_of(record)} rank(s)"
