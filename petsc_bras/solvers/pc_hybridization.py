@@ -88,12 +88,13 @@ class HybridizationPC(PCContext):
         return None if (solver := self.cache.peek("solver")) is None else solver.inverse.traces.ksp
 
     @reported
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, *unused: object) -> None:
+    def preSolve(self, pc: PETSc.PC, *unused: object) -> None:
         """Under preonly nothing else would notice a change in a shell matrix, so each solve probes it."""
-        if pc.getFailedReason():  # the last solve's, which PETSc has already taken for a failure of this set-up
-            pc.setFailedReason(_FAILED.NOERROR)
-            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITERATING)
         self.refresh(pc, Depth.PROBE)
+
+    def postSolve(self, pc: PETSc.PC, *unused: object) -> None:
+        """The KSP has its reason by now. PETSc would take ours for a failure of the next set-up."""
+        pc.setFailedReason(_FAILED.NOERROR)
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> _Solver:
         if not self.is_reused(pc, "solver"):

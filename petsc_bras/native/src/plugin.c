@@ -90,7 +90,7 @@ static PetscErrorCode CreatePC(PC pc)
   PythonPCPreSolve        = pc->ops->presolve;
   pc->ops->setuponblocks  = BeforeSolve;
   /* PETSc takes an operation that exists as supported. */
-  pc->ops->presolve = pc->ops->postsolve = NULL;
+  pc->ops->presolve           = NULL;
   pc->ops->applysymmetricleft = pc->ops->applysymmetricright = NULL;
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++)
     if (!strcmp(((PetscObject)pc)->type_name, pc_types[i][0])) PetscCall(PCPythonSetType(pc, pc_types[i][1]));
