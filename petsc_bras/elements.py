@@ -72,8 +72,8 @@ class Factors:
     #: As `CellGroup.matrices` and `Elements.prepare`, but for the (cells, n) diagonals.
     diagonals: Callable[[Array], Array]
     prepare: Callable[[], int]
-    #: Whether the form is a scalar weight's mass form, or else some of its matrices to judge by. Collective.
-    is_mass: Callable[[], bool | Array]
+    #: Whether the form is a scalar weight's mass form, whose diagonals cost far less than its matrices. Collective.
+    is_cheap_mass: Callable[[], bool] = lambda: False
     #: The form, if it can be applied from this alone. Collective.
     mass: Callable[[], WeightedMass | None] = lambda: None
 

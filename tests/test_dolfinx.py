@@ -196,11 +196,9 @@ def test_tensor_storage(cell, element, shared_folder):
 
 
 @mpi
-def test_auto_takes_tensor_storage_only_for_a_mass_form(shared_folder):
-    space = fem.functionspace(domain_of("quadrilateral", 3), ("Q", 7))
-    stiffness = inner(ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))) * dx
-    for form, storage in ((mass_form(space), "tensor"), (mass_form(space) + 1e-2 * stiffness, "element")):
-        assert f"storage: {storage} (auto" in view_of(check(form).solver, shared_folder)
+def test_auto_keeps_element_storage_at_high_degree(shared_folder):
+    space = fem.functionspace(domain_of("quadrilateral", 3), ("Q", 5))
+    assert "storage: element (auto" in view_of(check(mass_form(space)).solver, shared_folder)
 
 
 @mpi

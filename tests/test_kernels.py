@@ -244,6 +244,7 @@ def test_sum_factorisation(kernels, shapes):
     coordinates, rule = corners + 0.2 * rng.random((CELLS, 3, 2**dim)), rng.random(points**dim)
     for pullback in range(4 if len(shapes) == dim else 2):
         weights = rng.random((CELLS, len(rule) if pullback % 2 else 1))
-        given = tensor.Quadrature(pullback, geometry, rule, lanes(coordinates), lanes(weights))
-        matrices = twins.tensor_mass(tables, pullback, geometry, rule, coordinates, weights)
-        check(tensor.mass_part(index, order, tables, lanes(scale), given, kernels), matrices, np.sign(scale))
+        for some in (coordinates[:, :space] for space in range(dim, 4)):
+            given = tensor.Quadrature(pullback, geometry, rule, lanes(some), lanes(weights))
+            matrices = twins.tensor_mass(tables, pullback, geometry, rule, some, weights)
+            check(tensor.mass_part(index, order, tables, lanes(scale), given, kernels), matrices, np.sign(scale))

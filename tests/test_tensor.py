@@ -38,9 +38,9 @@ def mass_form(space, weight=1):
     return weight * inner(fd.TrialFunction(space), fd.TestFunction(space)) * dx
 
 
-def solver_of(form, options=TENSOR, bcs=None):
+def solver_of(form, options=TENSOR, bcs=None, **more):
     space = form.arguments()[0].function_space()
-    problem = fd.LinearVariationalProblem(form, random_rhs(space), fd.Function(space), bcs=bcs)
+    problem = fd.LinearVariationalProblem(form, random_rhs(space), fd.Function(space), bcs=bcs, **more)
     return fd.LinearVariationalSolver(problem, solver_parameters=options)
 
 
@@ -127,10 +127,11 @@ def test_it_is_symmetric_and_definite_on_any_cells():
 
 
 def test_auto_takes_it_at_high_degree_and_only_for_mass_forms(shared_folder):
-    low, high = (fd.FunctionSpace(cells(2), "Q", degree) for degree in (1, 8))
-    stiffness = 1e-3 * inner(fd.grad(fd.TrialFunction(high)), fd.grad(fd.TestFunction(high))) * dx
+    low, high = (fd.FunctionSpace(cells(2), "Q", degree) for degree in (1, 4))
+    stiffness = 1e-4 * inner(fd.grad(fd.TrialFunction(high)), fd.grad(fd.TestFunction(high))) * dx
     for form, expected in ((mass_form(high), True), (mass_form(low), False), (mass_form(high) + stiffness, False)):
         assert ("storage: tensor (auto" in view(check(solver_of(form, AUTO)), shared_folder)) == expected
+    assert "storage: element" in view(check(solver_of(mass_form(high), AUTO, constant_jacobian=True)), shared_folder)
 
 
 def test_refusals():

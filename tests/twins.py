@@ -130,7 +130,7 @@ def kronecker(tables):
 
 
 def tensor_mass(tables, pullback, geometry, rule, coordinates, weights):
-    """(cells, n, n) matrices in the components' order. `coordinates` is (cells, 3, nodes)."""
+    """(cells, n, n) matrices in the components' order. `coordinates` is (cells, axes, nodes)."""
     dim = len(tables[0])
     slopes = [kronecker([[geometry[int(axis == k)] for axis in range(dim)]]) for k in range(dim)]
     jacobian = np.einsum("kpn,cgn->cpgk", slopes, coordinates)

@@ -36,7 +36,7 @@ def inverse_part(index: Array, order: Array, tables: Tables, scale: Array, using
     """The sum of diag(scale) K diag(scale), where K holds the Kronecker product of each component's tables."""
     (header, arrays), room = _head(index, order, tables), len(order)
     arrays += [scale, aligned((4 * room, using.lanes))]
-    return Part("tensor", using.c.apply_tensor_inverse, len(index), [*header, room, 0, 0, 0, 0], arrays)
+    return Part("tensor", using.c.apply_tensor_inverse, len(index), [*header, room, 0, 0, 0, 0, 0], arrays)
 
 
 def mass_part(
@@ -47,5 +47,12 @@ def mass_part(
     room = max(len(order), max(points, nodes, *(table.shape[1] for some in tables for table in some)) ** header[0])
     arrays += [mask, aligned(((13 + len(tables)) * room, using.lanes)), _flat([[t.T for t in some] for some in tables])]
     arrays += [np.ascontiguousarray(array, SCALAR) for array in given[1:]]
-    header += [room, points, given.pullback, nodes, given.weights.shape[1]]
+    header += [
+        room,
+        points,
+        given.pullback,
+        nodes,
+        given.weights.shape[1],
+        given.coordinates.shape[1] // nodes ** header[0],
+    ]
     return Part("sum factorisation", using.c.apply_tensor_mass, len(index), header, arrays)

@@ -17,6 +17,7 @@ from ..algebra.fast.tensor import TensorSystem, is_worthwhile
 from ..algebra.parallel.probe import fixed_diagonal
 from ..elements import Elements, Factors, no_factors
 from ..errors import BrasError
+from ..frontends.firedrake.solvers import is_declared_constant
 from ..native import plugin
 from ..native.kernels import Array, kernels
 from .context import SETUP_EVENT, PCContext, reported
@@ -109,7 +110,7 @@ class BrasPC(PCContext):
         else:
             self.inverse(pc)
 
-    def _factors(self, elements: Elements) -> Factors | None:
+    def _factors(self, pc: PETSc.PC, elements: Elements) -> Factors | None:
         """The record's tensor structure, if the storage is to use it."""
         storage, weights = self.settings[STORAGE], self.settings[WEIGHTS]
         if storage == "tensor":
@@ -124,10 +125,11 @@ class BrasPC(PCContext):
             factors = elements.factors()
         except BrasError:
             return None
-        return factors if is_worthwhile(elements, factors, iterated=self._client() is not None) else None
+        iterated, kept = self._client() is not None, is_declared_constant(pc)
+        return factors if is_worthwhile(elements, factors, iterated=iterated, kept=kept) else None
 
     def source(self, pc: PETSc.PC) -> Source:
-        return self.cache.source(pc.getOperators()[1], pc, self._factors)
+        return self.cache.source(pc.getOperators()[1], pc, functools.partial(self._factors, pc))
 
     def cells(self, source: Source, name: str, *, condense: bool, mass: bool, pairs: bool = False) -> SummedCells:
         """The cells' data under this name, with X unless that is assembled."""

@@ -5,11 +5,9 @@ M_K^-1, X has S M_ref^-1 S with S^2 = diag(M_ref) / diag(M_K), which is exact on
 Constrained DOFs are masked afterwards.
 """
 
-import contextlib
 import functools
 
 import numpy as np
-import scipy.linalg
 
 from ...elements import Component, Elements, Factors, WeightedMass, spans
 from ...errors import BrasError, together
@@ -20,10 +18,9 @@ from ..parallel.numbering import FreeNumbering
 from .batches import CHUNK_INDICES, Batches, Layout
 from .summed import SummedCells
 
-#: By dimension, the lowest degree at which `auto` takes this storage.
-LOWEST_DEGREE = {2: 5, 3: 3}
-#: A form counts as a mass form if no sample cell has a larger condition number under S M_ref^-1 S.
-MOST_DISTORTION = 4
+#: By dimension, the lowest degree at which `auto` takes this storage. In 2D it wins by its set-up alone, so a matrix
+#: that serves many solves has a limit of its own.
+LOWEST_DEGREE, LOWEST_DEGREE_IF_KEPT = {2: 4, 3: 3}, {2: 9, 3: 3}
 
 
 def gauss_rule(count: int) -> tuple[Array, Array]:
@@ -41,29 +38,14 @@ def _reference_masses(component: Component) -> list[Array]:
     return [values.T @ (weights[:, None] * values) for values in (basis(points, 0) for basis in component.bases)]
 
 
-def _distortion(factors: Factors, matrix: Array) -> float:
-    """The condition number of a cell's matrix under its stand-in for the inverse."""
-    order = np.concatenate([component.positions.ravel() for component in factors.components])
-    masses = [_reference_masses(component) for component in factors.components]
-    reference = scipy.linalg.block_diag(*(functools.reduce(np.kron, some) for some in masses))
-    scale = np.sqrt(np.abs(reference.diagonal() / matrix.diagonal()[order]))
-    values = np.abs(scipy.linalg.eigvalsh(scale[:, None] * matrix[np.ix_(order, order)] * scale, reference))
-    return values.max() / values.min()
-
-
-def is_worthwhile(elements: Elements, factors: Factors, *, iterated: bool) -> bool:
+def is_worthwhile(elements: Elements, factors: Factors, *, iterated: bool, kept: bool) -> bool:
     """The rule of `auto`. Unless the fast solve follows, a discontinuous space keeps its exact inverse. Collective."""
-    shapes, comm = [component.positions.shape for component in factors.components], elements.comm
-    if max(map(max, shapes)) - 1 < LOWEST_DEGREE[len(shapes[0])]:
+    shapes = [component.positions.shape for component in factors.components]
+    if max(map(max, shapes)) - 1 < (LOWEST_DEGREE_IF_KEPT if kept else LOWEST_DEGREE)[len(shapes[0])]:
         return False
-    if not iterated and comm.allreduce(elements.groups[0].dofs.size - elements.size) == 0:
+    if not iterated and elements.comm.allreduce(elements.groups[0].dofs.size - elements.size) == 0:
         return False
-    if isinstance(verdict := factors.is_mass(), bool):
-        return verdict
-    near = False
-    with contextlib.suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        near = all(_distortion(factors, matrix) <= MOST_DISTORTION for matrix in verdict)
-    return not comm.allreduce(not near)
+    return factors.is_cheap_mass()
 
 
 class TensorSystem(SummedCells):
@@ -141,8 +123,7 @@ class TensorSystem(SummedCells):
         for some, component in zip(tables, self._factors.components, strict=True):
             some[0] = component.sign * some[0]
         given = form.coordinates(batches.cells)
-        coordinates = np.zeros((len(given), 3, given.shape[1]))
-        coordinates[:, : given.shape[2]] = (given - given[:, :1]).swapaxes(1, 2)
+        coordinates = (given - given[:, :1]).swapaxes(1, 2)
         weights = batches.mute(slice(0, batches.count), self.sign * in_lanes(form.weights(batches.cells)))
         geometry = np.array([form.geometry(points, order) for order in (0, 1)])
         quadrature = Quadrature(

@@ -8,7 +8,7 @@ from scipy.interpolate import BarycentricInterpolator
 
 from ...elements import Component, Factors, no_factors
 from ...native.kernels import Array
-from .kernels import Block, owned_cells, simple_spaces
+from .kernels import Block, simple_spaces
 
 
 def _lagrange(nodes: Array, points: Array, order: int) -> Array:
@@ -36,12 +36,7 @@ def factors_of(spaces: list[Any], block: Block) -> Factors:
     """Collective."""
     if len(spaces) > 1:
         raise no_factors("the space has several fields")
-    (nodes, positions), width, mesh = _grid(spaces[0]), spaces[0].dofmap.bs, spaces[0].mesh
+    (nodes, positions), width = _grid(spaces[0]), spaces[0].dofmap.bs
     bases = (functools.partial(_lagrange, nodes),) * positions.ndim
     components = tuple(Component(positions * width + k, bases) for k in range(width))
-
-    def samples() -> Array:
-        block.prepare()
-        return block.matrices(np.unique(np.linspace(0, owned_cells(mesh) - 1, min(owned_cells(mesh), 3)).astype(int)))
-
-    return Factors(components, block.diagonals, block.prepare, is_mass=samples)
+    return Factors(components, block.diagonals, block.prepare)

@@ -10,12 +10,13 @@ enum { IDENTITY, DENSITY, CONTRAVARIANT, COVARIANT };
 typedef struct {
   count          dim, n, components, room; /* `work` has room for that many vectors in each of its parts */
   count          points, pullback, nodes, weights_per_cell; /* of M; the points and the nodes are those of one axis */
+  count          space;                                     /* the number of coordinates */
   const int32_t *index, *order, *shapes;
   const scalar  *tables;
   const vec     *scale; /* of X. M takes it as a mask, or NULL if no DOF is dropped */
   vec           *work;
   const scalar  *transposes, *geometry, *rule; /* the second is (2, points, nodes): values and derivatives */
-  const vec     *coordinates, *weights;        /* (batches, 3, nodes^dim) and (batches, weights_per_cell) */
+  const vec     *coordinates, *weights;        /* (batches, space, nodes^dim) and (batches, weights_per_cell) */
 } Tensor;
 
 INLINE void contract_sized(count from, count to, count rest, const scalar *table, const vec *restrict in,
@@ -86,9 +87,12 @@ double apply_tensor_inverse(const Tensor *t, count first, count last, const scal
   return lane_sum(energy);
 }
 
-INLINE vec dot3(const vec *a, const vec *b)
+INLINE vec dot(int space, const vec *a, const vec *b)
 {
-  return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+  vec sum = a[0] * b[0] + a[1] * b[1];
+
+  if (space == 3) sum += a[2] * b[2];
+  return sum;
 }
 
 INLINE void cross(const vec *a, const vec *b, vec *c)
@@ -97,37 +101,41 @@ INLINE void cross(const vec *a, const vec *b, vec *c)
 }
 
 /* The volume element of the tangents j, and their dual basis times that. A surface's third tangent is its normal. */
-INLINE vec volume_and_duals(int dim, vec j[3][3], vec duals[3][3])
+INLINE vec volume_and_duals(int dim, int space, vec j[3][3], vec duals[3][3])
 {
   vec volume;
 
-  cross(j[0], j[1], duals[2]);
-  if (dim == 2) {
-    const vec inverse = inverse_sqrt(dot3(duals[2], duals[2]));
-    UNROLL for (int g = 0; g < 3; g++) j[2][g] = duals[2][g] * inverse;
+  if (space == 2) duals[0][0] = j[1][1], duals[0][1] = -j[1][0], duals[1][0] = -j[0][1], duals[1][1] = j[0][0];
+  else {
+    cross(j[0], j[1], duals[2]);
+    if (dim == 2) {
+      const vec inverse = inverse_sqrt(dot(3, duals[2], duals[2]));
+      UNROLL for (int g = 0; g < 3; g++) j[2][g] = duals[2][g] * inverse;
+    }
+    cross(j[1], j[2], duals[0]), cross(j[2], j[0], duals[1]);
   }
-  cross(j[1], j[2], duals[0]), cross(j[2], j[0], duals[1]);
-  volume = dot3(j[2], duals[2]);
+  volume = dot(space, j[space - 1], duals[space - 1]);
   EACH_LANE LANE(volume, l) = fabs(REAL(LANE(volume, l)));
   return volume;
 }
 
 /* Multiplies the components' values at all points by the metric and the weights. `lines` holds, for each tangent and
    coordinate, what remains to be contracted along the last axis: (dim, 3, nodes, points^(dim - 1)). */
-INLINE void weigh(int dim, int pullback, count nodes, const Tensor *t, const vec *lines, const vec *weights, vec *values)
+INLINE void weigh(int dim, int space, int pullback, count nodes, const Tensor *t, const vec *lines, const vec *weights,
+                  vec *values)
 {
   const count q = t->points, rest = dim == 3 ? q * q : q, room = t->room, step = t->weights_per_cell > 1;
 
   for (count r = 0, p = 0; r < rest; r++)
     for (count a = 0; a < q; a++, p++) {
       vec j[3][3], duals[3][3], flux[3] = {ZERO, ZERO, ZERO};
-      UNROLL for (int k = 0; k < dim; k++) UNROLL for (int g = 0; g < 3; g++) {
+      UNROLL for (int k = 0; k < dim; k++) UNROLL for (int g = 0; g < space; g++) {
         const scalar *table = t->geometry + ((k == dim - 1) * q + a) * nodes;
         const vec    *line  = lines + (3 * k + g) * nodes * rest + r;
         j[k][g] = table[0] * line[0];
         for (count i = 1; i < nodes; i++) j[k][g] += table[i] * line[i * rest];
       }
-      const vec volume = volume_and_duals(dim, j, duals);
+      const vec volume = volume_and_duals(dim, space, j, duals);
       vec       factor = weights[step * p] * t->rule[p];
       if (pullback == IDENTITY) factor *= volume;
       else factor /= volume;
@@ -136,18 +144,18 @@ INLINE void weigh(int dim, int pullback, count nodes, const Tensor *t, const vec
         continue;
       }
       vec(*basis)[3] = pullback == COVARIANT ? duals : j;
-      UNROLL for (int k = 0; k < dim; k++) UNROLL for (int g = 0; g < 3; g++)
+      UNROLL for (int k = 0; k < dim; k++) UNROLL for (int g = 0; g < space; g++)
         flux[g] += basis[k][g] * values[k * room + p];
-      UNROLL for (int k = 0; k < dim; k++) values[k * room + p] = dot3(basis[k], flux) * factor;
+      UNROLL for (int k = 0; k < dim; k++) values[k * room + p] = dot(space, basis[k], flux) * factor;
     }
 }
 
-INLINE void weigh_in(int dim, count nodes, const Tensor *t, const vec *lines, const vec *weights, vec *values)
+INLINE void weigh_in(int dim, int space, count nodes, const Tensor *t, const vec *lines, const vec *weights, vec *values)
 {
-  if (t->pullback == IDENTITY) weigh(dim, IDENTITY, nodes, t, lines, weights, values);
-  else if (t->pullback == DENSITY) weigh(dim, DENSITY, nodes, t, lines, weights, values);
-  else if (t->pullback == COVARIANT) weigh(dim, COVARIANT, nodes, t, lines, weights, values);
-  else weigh(dim, CONTRAVARIANT, nodes, t, lines, weights, values);
+  if (t->pullback == IDENTITY) weigh(dim, space, IDENTITY, nodes, t, lines, weights, values);
+  else if (t->pullback == DENSITY) weigh(dim, space, DENSITY, nodes, t, lines, weights, values);
+  else if (t->pullback == COVARIANT) weigh(dim, space, COVARIANT, nodes, t, lines, weights, values);
+  else weigh(dim, space, CONTRAVARIANT, nodes, t, lines, weights, values);
 }
 
 /* The geometry is evaluated again in each product, as storing it would take up to ten times the room of a vector. */
@@ -157,15 +165,17 @@ static void weigh_batch(const Tensor *t, count batch, vec *lines, vec *values)
   const vec  *weights = t->weights + batch * t->weights_per_cell;
 
   for (count k = 0; k < dim; k++)
-    for (count g = 0; g < 3; g++) {
+    for (count g = 0; g < t->space; g++) {
       vec *line = lines + (3 * k + g) * r * (dim == 3 ? q * q : q);
-      contract(r, q, all / r, t->geometry + (k == 0) * q * r, t->coordinates + (3 * batch + g) * all,
+      contract(r, q, all / r, t->geometry + (k == 0) * q * r, t->coordinates + (t->space * batch + g) * all,
                dim == 3 ? t->work : line);
       if (dim == 3) contract(r, q, r * q, t->geometry + (k == 1) * q * r, t->work, line);
     }
-  if (dim == 2) weigh_in(2, r, t, lines, weights, values);
-  else if (r == 2) weigh_in(3, 2, t, lines, weights, values);
-  else weigh_in(3, r, t, lines, weights, values);
+  if (t->space == 2 && r == 2) weigh_in(2, 2, 2, t, lines, weights, values);
+  else if (t->space == 2) weigh_in(2, 2, r, t, lines, weights, values);
+  else if (dim == 2) weigh_in(2, 3, r, t, lines, weights, values);
+  else if (r == 2) weigh_in(3, 3, 2, t, lines, weights, values);
+  else weigh_in(3, 3, r, t, lines, weights, values);
 }
 
 INLINE vec masked(vec v, const vec *scale, count i)
