@@ -47,12 +47,6 @@ def mass_part(
     room = max(len(order), max(points, nodes, *(table.shape[1] for some in tables for table in some)) ** header[0])
     arrays += [mask, aligned(((13 + len(tables)) * room, using.lanes)), _flat([[t.T for t in some] for some in tables])]
     arrays += [np.ascontiguousarray(array, SCALAR) for array in given[1:]]
-    header += [
-        room,
-        points,
-        given.pullback,
-        nodes,
-        given.weights.shape[1],
-        given.coordinates.shape[1] // nodes ** header[0],
-    ]
+    space = given.coordinates.shape[1] // nodes ** header[0]
+    header += [room, points, given.pullback, nodes, given.weights.shape[1], space]
     return Part("sum factorisation", using.c.apply_tensor_mass, len(index), header, arrays)
