@@ -31,8 +31,8 @@ def find_elements(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None, *,
         kept = whole = None
     holders = filter(None, (matrix.query(ORIGINAL), matrix, whole))
     front_ends, known = (attached, composed, firedrake, plex), reduced.whole_of(previous)
-    found = (front_end.find(holder, pc, known) for holder in holders for front_end in front_ends)
-    found = itertools.chain(found, (inherited.find(holder, pc, known) for holder in [matrix]))
+    asked = itertools.chain(itertools.product(holders, front_ends), [(matrix, inherited)])
+    found = (front_end.find(holder, pc, known) for holder, front_end in asked)
     # Firedrake shows its forms only during its own solves, and a program may use their KSP between those.
     elements = next(filter(None, found), previous if same_matrix else None)
     if elements is None:

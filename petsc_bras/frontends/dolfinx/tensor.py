@@ -29,7 +29,7 @@ def _grid(space: Any) -> tuple[Array, Array]:
         raise no_factors("the element's nodes are not a grid")
     positions = np.empty((len(nodes),) * points.shape[1], int)
     positions[tuple(np.abs(points.T[:, :, None] - nodes).argmin(axis=2))] = np.arange(len(points))
-    return points[positions[(slice(None), *[0] * (points.shape[1] - 1))], 0], positions
+    return points[positions.reshape(len(nodes), -1)[:, 0], 0], positions
 
 
 def factors_of(spaces: list[Any], block: Block) -> Factors:

@@ -157,7 +157,7 @@ def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate: Callable[
 
     def diagonals(wanted: Array) -> Array:
         columns, first, total, picks = cells.locate(wanted)
-        sums = sum(integral.evaluate(columns, first, total) for integral in compiled())
+        sums = functools.reduce(np.add, (integral.evaluate(columns, first, total) for integral in compiled()))
         return sums if picks is None else sums[picks]
 
     return Factors(components, diagonals, prepare, lambda: bool(terms()), lambda: (mass() or (None, None))[1])
