@@ -70,7 +70,7 @@ def restriction(traces: Traces, modes: Array) -> PETSc.Mat:
 
 
 def coarse_matrix(system: HybridSystem, modes: Array) -> PETSc.Mat:
-    """Z^H H Z as a new AIJ matrix. Collective."""
+    """The real part of Z^H H Z as a new AIJ matrix: on a complex one GAMG's cycle is not Hermitian. Collective."""
     traces = system.traces
     size, reach = traces.neighbours + 1, traces.neighbours**2 + 1
     sizes, lengths = (traces.cell_count, traces.all_cells), (min(reach, traces.cell_count), reach)
@@ -85,6 +85,7 @@ def coarse_matrix(system: HybridSystem, modes: Array) -> PETSc.Mat:
             columns, blocks = item.inverses.galerkin(span, modes, traces.cells, size)
             matrix.setValuesRCV(columns, columns, blocks, addv=True)
     matrix.assemble()
+    matrix.realPart()
     diagonal = matrix.getDiagonal()
     diagonal.array[:] = np.where(diagonal.array_r == 0, 1, (1 + COARSE_SHIFT) * diagonal.array_r.real)
     matrix.setDiagonal(diagonal)
