@@ -10,7 +10,6 @@ from helpers import (
     SCALAR,
     Problem,
     adjoint,
-    applied,
     broken,
     close,
     distributed,
@@ -22,6 +21,7 @@ from helpers import (
     solve,
     vector_of,
     view_of,
+    whole,
 )
 
 pytestmark = [pytest.mark.mpi, pytest.mark.arrays, pytest.mark.filterwarnings("error:petsc-bras")]
@@ -67,8 +67,9 @@ def test_it_is_the_inverse_and_has_a_transpose(seed):
     problem = Mixed.torus(seed, kind := KINDS[seed % 5], idle=seed % 3 == 0)
     problem.check(ksp := make_ksp(matrix := problem.operator(), HYBRID))
     assert traces_of(ksp).getType() == ("gmres" if kind == "skew" else "cg")
-    if problem.size < 60 or seed < 5:
-        assert close(applied(ksp.pc.applyTranspose, matrix), np.linalg.inv(problem.reference()[0]).T, 1e-8)
+    rhs = random(np.random.default_rng(seed), problem.size)
+    ksp.solveTranspose(vector_of(matrix, rhs), x := matrix.createVecRight())
+    assert close(whole(x), np.linalg.solve(problem.reference()[0].T, rhs), 1e-8)
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "skew"])
