@@ -74,7 +74,8 @@ PetscErrorCode PetscBrasSum(PetscObject object, count number, double *values)
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(object->comm, &ranks));
-  if (ranks > 1) PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, values, number, MPI_DOUBLE, MPI_SUM, object->comm));
+  /* With MPI 4, -log_view does not count MPIU_Allreduce(). */
+  if (ranks > 1) PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, values, number, MPI_DOUBLE, MPI_SUM, object->comm));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
