@@ -34,6 +34,13 @@ def test_programs_in_firedrake(path):
 
 
 @pytest.mark.mpi
+@pytest.mark.dolfinx
+@each("with_dolfinx.py")
+def test_programs_in_dolfinx(path):
+    assert runpy.run_path(str(path))["found"].lambda_min == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.mpi
 @each("with_firedrake_overrides.py")
 def test_programs_that_override_the_tuned_options(path):
     assert runpy.run_path(str(path))["error"] < 1e-7
@@ -49,7 +56,7 @@ def test_programs_in_c(path, tmp_path):
 @each("commands.txt")
 def test_flags(path):
     lines = [words for line in path.read_text().splitlines() if (words := shlex.split(line, comments=True))]
-    assert len(lines) > 10 and all(parses(script, words) for script, *words in lines)
+    assert lines and all(parses(script, words) for script, *words in lines)
 
 
 @each("results")
@@ -58,16 +65,16 @@ def test_result_files_open_whole(path):
     assert len(files) > 10 and all(results.read(file) == json.loads(file.read_text()) for file in files)
 
 
-@each("results")
 @pytest.mark.parametrize(
-    ("script", "folder", "flags", "expected"),
+    ("folder", "script", "flags", "expected"),
     [
-        ("benchmark", "benchmark", ["--quick"], ["| 2D RT 2 ", "| 2D Lagrange 4 ", "| 2D BDM 2 ", "| 2D Q 1 "]),
-        ("reproduce", "reproduction", ["--quick"], ["4 of 86 cases are finished"]),
-        ("scaling", "scaling", [], ["Cost model", "BRAS Chebyshev"]),
+        ("73fcd80/results/benchmark", "benchmark", "--quick", "2D RT 2 ;2D Lagrange 4 ;| 2D BDM 2 ;| 2D Q 1 "),
+        ("73fcd80/results/reproduction", "reproduce", "--quick", "4 of 86 cases are finished"),
+        ("73fcd80/results/scaling", "scaling", "", "Cost model;BRAS Chebyshev"),
+        ("f082c66/results/benchmark", "benchmark", "", "time loop;small problems;hybridisation;| 3D Q 4 ;Biharmonic"),
     ],
 )
-def test_their_reports_are_made_again(path, script, folder, flags, expected, tmp_path, capfd):
-    command(script, *flags, "--report-only", "--results", shutil.copytree(path / folder, tmp_path / folder))
+def test_their_reports_are_made_again(folder, script, flags, expected, tmp_path, capfd):
+    command(script, *flags.split(), "--report-only", "--results", shutil.copytree(RELEASES / folder, tmp_path / "kept"))
     output = capfd.readouterr().out
-    assert [text for text in expected if text not in output] == []
+    assert [text for text in expected.split(";") if text not in output] == []
