@@ -12,7 +12,7 @@ from .errors import BrasError
 from .native.kernels import Array
 from .native.plugin import SCALAR
 
-#: Element matrices are made and used this many bytes at a time, so that they stay in cache.
+#: Work on many cells is done this many bytes at a time, so that they stay in cache.
 CHUNK_BYTES = 1 << 20
 #: The kernels number a rank's cells and DOFs in 32 bits.
 LOCAL_LIMIT = 2**31 - 1
@@ -107,6 +107,8 @@ class Elements:
     sign: int = 1
     #: Gives the tensor structure, or raises `no_factors` on all ranks. None if the front end knows of none.
     factors: Callable[[], Factors] | None = None
+    #: The field of each local index, as uint8. Fields may have different units. None if the front end does not know.
+    fields: Array | None = None
 
     def __post_init__(self) -> None:
         largest = max(self.size, len(self.lgmap), *(len(group.dofs) for group in self.groups))
@@ -126,11 +128,15 @@ def spans(total: int, step: int) -> Iterator[slice]:
     return (slice(first, min(first + step, total)) for first in range(0, total, step))
 
 
+def chunks(total: int, entries: int) -> Iterator[slice]:
+    """Runs of items that have `entries` numbers each, and fit the cache together."""
+    return spans(total, CHUNK_BYTES // max(entries * SCALAR.itemsize, 1))
+
+
 def cell_chunks(elements: Elements) -> Iterator[tuple[int, Array]]:
     """All cells in their own order, as (group, cell numbers), for work that NumPy does."""
     for number, group in enumerate(elements.groups):
-        cells, n = group.dofs.shape
-        for span in spans(cells, CHUNK_BYTES // (n * n * SCALAR.itemsize)):
+        for span in chunks(len(group.dofs), group.dofs.shape[1] ** 2):
             yield number, np.arange(span.start, span.stop)
 
 

@@ -172,12 +172,16 @@ def test_the_iterations(kernels, method):
     assert close(work.solution()[:SIZE], x, 1e-10) and close(ksp.getConvergenceHistory()[1:], norms, 1e-10)
 
 
-def test_take_and_weighted_square(kernels):
+def test_take_and_field_squares(kernels):
     rng = np.random.default_rng(0)
-    index, x, weights, y = rng.integers(0, 37, 50, dtype=np.int32), random(rng, 37), rng.random(37), random(rng, 50)
+    index, x, y = rng.integers(0, 150, 50, dtype=np.int32), random(rng, 150), random(rng, 50)
     kernels.take(index, x, y)
     assert np.array_equal(y, x[index])
-    assert kernels.weighted_square(weights, x) == pytest.approx(np.linalg.norm(weights * x) ** 2)
+    weights, runs = rng.random(150) * (rng.random(150) < 0.9), np.repeat([0, 2, 1, 0], [40, 3, 70, 37]).astype(np.uint8)
+    for fields in (None, runs, rng.permutation(runs)):
+        kernels.c.field_squares(150, fields, weights, x, sums := np.zeros((3, 4)))
+        chosen = [(weights > 0) & (f == (0 if fields is None else fields)) for f in range(3)]
+        assert close(sums, [[weights[c] ** p @ np.abs(x[c]) ** 2 for p in (-1, 0, 1, 2)] for c in chosen], 1e-14)
 
 
 def test_accumulate_and_checksum(kernels):
@@ -205,10 +209,13 @@ def test_hybrid_inverses(kernels, m, n):
     matrices[:, -1, -1], order = 0, rng.permutation(n)
     matrices += np.triu(matrices, 1) / 3
     traces, signs = rng.integers(0, SIZE, (CELLS, m), dtype=np.int32), rng.integers(-1, 2, (CELLS, m), dtype=np.int8)
-    inverses = hybrid.CellInverses(order, *(to_lanes(a, kernels.lanes) for a in (rows, traces, signs)), SIZE, kernels)
+    inverses = hybrid.CellInverses(order, *(to_lanes(a, kernels.lanes) for a in (rows, traces, signs)), kernels)
     factors, span = rng.choice([-1.0, 2.0], n), slice(0, CELLS // kernels.lanes)
-    inverses.start(hybrid.Fields(order == n - 1, factors, np.ones(n)))
-    inverses.keep_skew(span, inverses.invert(span, matrices).skew)
+    inverses.weights[:] = to_lanes(1 - signs**2 / 2, kernels.lanes)
+    inverses.start(hybrid.Fields(order == n - 1, factors, np.ones(n), np.ones(n)))
+    inverses.keep_skew(span, (found := inverses.invert(span, matrices, np.zeros((CELLS, n), bool))).skew)
+    squares = np.abs(matrices[:, order][:, :, order]) ** 2
+    assert close(from_lanes(found.norms), np.hstack([squares.sum(axis=1), squares.sum(axis=2)]), 1e-14)
     scaled = np.linalg.inv(factors[:, None] * matrices[:, order][:, :, order])
     for transposed in (False, True):
         f, y, (r, x) = random(rng, SIZE + 1), random(rng, SIZE + 1), np.zeros((2, SIZE + 1), SCALAR)

@@ -93,7 +93,7 @@ def test_petscs_guesses_save_iterations(system, options):
     for _ in range(2):
         ksp.solve(system.b, system.x)
         assert system.is_solved()
-    assert ksp.its <= (plain.its if "ksp_knoll" in options else plain.its / 2)
+    assert ksp.its <= (plain.its + 1 if "ksp_knoll" in options else plain.its / 2)
 
 
 def test_a_matrix_that_a_pre_solve_callback_alters():

@@ -109,7 +109,7 @@ def test_elements_of_another_size_are_refused():
 def test_auto_keeps_to_diagonal_weights_where_a_cell_is_too_ill_conditioned_for_blocks(
     storage, shared_folder, monkeypatch
 ):
-    monkeypatch.setattr("petsc_bras.solvers.pc_bras.choose_weights", lambda elements, kind: "block")
+    monkeypatch.setattr("petsc_bras.solvers.cells.choose_weights", lambda elements, kind: "block")
     problem = Problem.chain(0, interior=0)
     operator, options = problem.operator(), BRAS | {"pc_bras_storage": storage}
     problem.matrices[8] = np.eye(4)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..elements import CHUNK_BYTES, CellGroup, Elements, spans
+from ..elements import CellGroup, Elements, chunks
 from ..errors import BrasError, together
 from ..native.kernels import Array, kernels
 from ..native.plugin import INDEX, SCALAR
@@ -110,7 +110,6 @@ def elements_from_arrays(
 
     def prepare() -> int:
         # In chunks, as an array that is broadcast or strided must be copied to be read.
-        chunks = (a[span] for a, _, _ in checked for span in spans(len(a), CHUNK_BYTES // max(a[:1].nbytes, 1)))
-        return hash(tuple(map(kernels.checksum, chunks)))
+        return hash(tuple(kernels.checksum(a[span]) for a, _, _ in checked for span in chunks(len(a), a[:1].size)))
 
     return Elements(ranks, int(size), tuple(groups), lgmap, fixed, prepare, "arrays")

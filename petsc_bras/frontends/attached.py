@@ -23,7 +23,7 @@ def attach(target: PETSc.Mat | PETSc.IS, elements: Elements) -> None:
     # As a near-null space the carrier stands for the constants, which are PETSc's default anyway.
     carry(target, "nearnullspace" if isinstance(target, PETSc.IS) else KEY, elements)
     if isinstance(target, PETSc.Mat):
-        plugin.link_submatrices(target)
+        plugin.link_derived(target)
 
 
 def attach_factor(matrix: PETSc.Mat, factor: PETSc.Mat) -> None:

@@ -59,13 +59,16 @@ def check_cell_local(others: Collection[str]) -> None:
         )
 
 
-def check_spaces(*, same: bool = True, real: bool = False, one_mesh: bool = True) -> None:
-    if not same:
-        raise BrasError("BRAS needs the same test and trial space. Give a mass form on one space as Jp (P in DOLFINx).")
-    if real:
-        raise BrasError("BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.")
-    if not one_mesh:
-        raise BrasError("The form's fields are on several meshes. Use fieldsplit, with one mesh to a split.")
+def different_spaces() -> BrasError:
+    return BrasError("BRAS needs the same test and trial space. Give a mass form on one space as Jp (P in DOLFINx).")
+
+
+def real_block() -> BrasError:
+    return BrasError("BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.")
+
+
+def several_meshes() -> BrasError:
+    return BrasError("The form's fields are on several meshes. Use fieldsplit, with one mesh to a split.")
 
 
 def zero_form() -> BrasError:

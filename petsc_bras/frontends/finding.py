@@ -6,9 +6,11 @@ from petsc4py import PETSc
 
 from ..elements import Elements
 from ..errors import BrasError, together
-from . import attached, composed, inherited, plex, reduced
+from . import attached, composed, derived, plex, reduced
 from .firedrake import solvers as firedrake
 
+#: In the order in which they are asked. Each has a function `find`.
+FRONT_ENDS = (attached, composed, firedrake, plex, derived)
 #: The names under which objects that we read may be composed on a matrix.
 KEYS = (attached.KEY, attached.FACTOR_KEY, composed.KEY)
 #: On a transposed copy that PETSc has made: the matrix that it was made from.
@@ -29,10 +31,9 @@ def find_elements(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None, *,
     kept, whole = reduced.reduction(pc)
     if kept is not None and kept.getSize() != matrix.getSize()[0]:
         kept = whole = None
-    holders = filter(None, (matrix.query(ORIGINAL), matrix, whole))
-    front_ends, known = (attached, composed, firedrake, plex), reduced.whole_of(previous)
-    asked = itertools.chain(itertools.product(holders, front_ends), [(matrix, inherited)])
-    found = (front_end.find(holder, pc, known) for holder, front_end in asked)
+    holders = [*filter(None, (matrix, whole, matrix.query(ORIGINAL)))]
+    known = reduced.whole_of(previous)
+    found = (front_end.find(holder, pc, known) for front_end, holder in itertools.product(FRONT_ENDS, holders))
     # Firedrake shows its forms only during its own solves, and a program may use their KSP between those.
     elements = next(filter(None, found), previous if same_matrix else None)
     if elements is None:

@@ -21,19 +21,9 @@ PLUGIN = f"libpetscbras{SUFFIX}"
 VERSIONS = ("3.25", "3.26")
 RECORD = "build.json"
 _VARIABLES = "lib/petsc/conf/petscvariables"
-PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "submatrix.c", "versions.c", "cpu.c")
-KERNEL_SOURCES = (
-    "apply.c",
-    "factor.c",
-    "hybrid.c",
-    "interior.c",
-    "pairs.c",
-    "rows.c",
-    "schwarz.c",
-    "tensor.c",
-    "ufcx.c",
-    "vectors.c",
-)
+PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "derived.c", "versions.c", "cpu.c")
+#: The other files of src/, which need nothing of PETSc but its types.
+KERNEL_SOURCES = tuple(path.name for path in sorted(HERE.glob("src/*.c")) if path.name not in PLUGIN_SOURCES)
 #: Compiler flags of each instruction set, best first.
 INSTRUCTION_SETS = {
     "avx512": ("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"),

@@ -13,44 +13,50 @@ class Fields(NamedTuple):
 
     second: Array
     factors: Array
+    units: Array
     constant: Array
 
 
 class Inverted(NamedTuple):
-    """Of some batches: two arrays in lanes, and two with a number for each cell."""
+    """Of some batches: three arrays in lanes, and two with a number for each cell."""
 
     skew: Array
+    norms: Array
     modes: Array
     asymmetry: Array
     norm: Array
 
 
 class CellInverses:
-    """The inverses of a class of cells. `rows`, `traces` and `signs` are in lanes; a dropped DOF has the row `none`."""
+    """The inverses of a class of cells. `rows`, `traces` and `signs` are in lanes."""
 
-    def __init__(
-        self, order: Array, rows: Array, traces: Array, signs: Array, none: int, using: Kernels = kernels
-    ) -> None:
+    def __init__(self, order: Array, rows: Array, traces: Array, signs: Array, using: Kernels = kernels) -> None:
         (self.batches, self.n, self._lanes), self.m = rows.shape, traces.shape[1]
-        self.traces, self.signs, self._c = traces, signs, using.c
-        self._indices, self._none = (order.astype(np.int32), rows, traces, signs), none
+        self.rows, self.traces, self.signs, self._c = rows, traces, signs, using.c
+        self._indices = order.astype(np.int32), rows, traces, signs
         self.hermitian = aligned((self.batches, triangle(self.n), self._lanes))
+        self.weights = aligned(traces.shape)
         self.skew: Array | None = None
 
     def start(self, fields: Fields) -> None:
         """Begin a new fill."""
-        self._fields = fields.second.astype(np.uint8), fields.factors.astype(SCALAR), fields.constant.astype(SCALAR)
-        addresses = (array.ctypes.data for array in (*self._indices, *self._fields, self.hermitian))
-        self._struct, self.skew = np.array([self.n, self.m, self._none, *addresses, 0], np.int64), None
+        self._fields = fields.second.astype(np.uint8), *(values.astype(SCALAR) for values in fields[1:])
+        addresses = (array.ctypes.data for array in (*self._indices, *self._fields, self.weights, self.hermitian))
+        self._struct, self.skew = np.array([self.n, self.m, *addresses, 0], np.int64), None
 
-    def invert(self, span: slice, matrices: Array) -> Inverted:
-        """Keeps the Hermitian part."""
+    def invert(self, span: slice, matrices: Array, dropped: Array) -> Inverted:
+        """Keeps the Hermitian part. `dropped` flags the constrained DOFs of these batches, in lanes."""
         count, n, lanes = span.stop - span.start, self.n, self._lanes
         work, measures = aligned((n, n + lanes)), np.empty((count * lanes, 2))
-        skew, modes = aligned((count, triangle(n), lanes)), aligned((count, self.m, lanes))
+        skew, norms, modes = (aligned((count, entries, lanes)) for entries in (triangle(n), 2 * n, self.m))
         given = np.ascontiguousarray(matrices, SCALAR)
-        self._c.hybrid_invert(self._struct, span.start, span.stop, given, work, skew, modes, measures)
-        return Inverted(skew, modes, *measures.T)
+        self._c.hybrid_invert(self._struct, span.start, span.stop, given, dropped, work, skew, norms, modes, measures)
+        return Inverted(skew, norms, modes, *measures.T)
+
+    def diagonals(self, span: slice) -> Array:
+        """The sizes of the inverses' diagonal entries, where there is a trace."""
+        places = [triangle(i + 1) - 1 for i in range(self.m)]
+        return np.abs(self.hermitian[span][:, places] * self.signs[span]).astype(SCALAR, order="C")
 
     def keep_skew(self, span: slice, values: Array) -> None:
         if self.skew is None:

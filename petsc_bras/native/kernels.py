@@ -75,9 +75,6 @@ class Kernels:
     def take(self, index: Array, x: Array, y: Array) -> None:
         self.c.take(len(index), index, x, y)
 
-    def weighted_square(self, weights: Array, x: Array) -> float:
-        return self.c.weighted_square(len(x), weights, x)
-
     def checksum(self, array: Array) -> int:
         return self.c.checksum(array.nbytes // 4, np.ascontiguousarray(array))
 
@@ -102,3 +99,8 @@ kernels = Kernels(_choose())
 def in_lanes(values: Array) -> Array:
     """From (cells, entries), for whole batches of cells."""
     return np.ascontiguousarray(values.reshape(-1, kernels.lanes, values.shape[1]).transpose(0, 2, 1))
+
+
+def by_cell(values: Array) -> Array:
+    """The inverse of `in_lanes`."""
+    return values.transpose(0, 2, 1).reshape(len(values) * kernels.lanes, values.shape[1])

@@ -50,7 +50,7 @@ class Library:
         self.fit = _declare(c.fit, _N, _N, _N, _A, _A, _A, _A, _A)
         self.accumulate = _declare(c.accumulate, _N, _A, _A, _A)
         # hybrid.c
-        self.hybrid_invert = _declare(c.hybrid_invert, _A, _N, _N, _A, _A, _A, _A, _A)
+        self.hybrid_invert = _declare(c.hybrid_invert, _A, _N, _N, _A, _A, _A, _A, _A, _A, _A)
         self.hybrid_apply = _declare(c.hybrid_apply, _A, _N, _N, _A, _A, _A, _A)
         self.hybrid_shares = _declare(c.hybrid_shares, _A, _N, _N, _A, _A, _N, _A, _A)
         self.hybrid_galerkin = _declare(c.hybrid_galerkin, _A, _N, _N, _A, _A, _N, _A, _A)
@@ -86,6 +86,6 @@ class Library:
         self.update_merged = _declare(c.update_merged, _N, _REAL, _REAL, _A, _A, _A, _A, _A, _A, result=_REAL)
         self.axpy = _declare(c.axpy, _N, _REAL, _A, _A)
         self.dot = _declare(c.dot, _N, _A, _A, result=_REAL)
-        self.weighted_square = _declare(c.weighted_square, _N, _A, _A, result=_REAL)
+        self.field_squares = _declare(c.field_squares, _N, _A, _A, _A, _A)
         self.take = _declare(c.take, _N, _A, _A, _A)
         self.checksum = _declare(c.checksum, _N, _A, result=ctypes.c_uint64)

@@ -35,7 +35,10 @@ class _Iteration(ctypes.Structure):
         *_fields(c_int64, "method size tighten"),
         *_fields(c_void_p, "x r p w s u"),
         *_fields(c_double, "low high alpha"),
-        *_fields(c_void_p, "update_direction update_residual update_merged dot"),
+        ("rows", c_int64),
+        ("diagonal", c_void_p),
+        ("goal", c_double),
+        *_fields(c_void_p, "units field_squares update_direction update_residual update_merged dot"),
     )
 
 
@@ -119,9 +122,15 @@ class Iteration:
         self._vectors = {name: aligned((padded,), zero=True) for name in names}
         self.r = self._vectors["r"]
         addresses = {name: vector.ctypes.data for name, vector in self._vectors.items()}
-        self._struct = struct = _Iteration(mass.address, inverse.address, method, padded, **addresses)
+        self._struct = struct = _Iteration(mass.address, inverse.address, method, padded, rows=size, **addresses)
+        struct.field_squares = address_of(using.c.field_squares)
         updates = using.c.update_direction, using.c.update_residual, using.c.update_merged, using.c.dot
         struct.update_direction, struct.update_residual, struct.update_merged, struct.dot = map(address_of, updates)
+
+    def aim(self, diagonal: Array | None, goal: float, units: Array | None) -> None:
+        """See Iteration in src/iterate.c."""
+        self._scales, self._struct.goal = (diagonal, units), goal
+        self._struct.diagonal, self._struct.units = (None if a is None else a.ctypes.data for a in self._scales)
 
     def run(self, ksp: PETSc.KSP, bounds: tuple[float, float] | None, *, tighten: bool = False) -> None:
         """Iterate from zero until `ksp`, whose monitors and test see each step, has a reason. Collective."""

@@ -16,7 +16,7 @@ INTERLEAVE_ABOVE = 6
 
 
 class Encoding(enum.IntEnum):
-    """How the block A_K of a cell is stored. The values are those of src/apply.c."""
+    """How the block A_K of a cell is stored. The values are those of src/blocks.h."""
 
     PACKED = 0  # its lower triangle
     SHARED1 = 1  # c, for c_0 (B_0 + c_1 B_1 + ...) with 1, 3 or 6 matrices B that all cells share
@@ -30,7 +30,7 @@ class Encoding(enum.IntEnum):
 
 @functools.cache
 def panel_order(n: int) -> Array:
-    """For each entry of a triangle as src/apply.c stores it, its position in the triangle stored by rows."""
+    """For each entry of a triangle as src/blocks.h stores it, its position in the triangle stored by rows."""
     row, column = np.tril_indices(n)
     top = np.maximum(row - (row - n) % 4, 0)
     return np.lexsort((column, row, np.minimum(column, top), top)).astype(np.int32)

@@ -79,7 +79,7 @@ def _declare(function: Any, *arguments: Any, result: type | None = None) -> Any:
 
 
 _P, _N = _Pointer, ctypes.c_int64
-# plugin.c, access.c, plex.c, submatrix.c and versions.c describe these,
+# plugin.c, access.c, plex.c, derived.c and versions.c describe these,
 register = _declare(_library.PetscDLLibraryRegister_petscbras)
 report = _declare(_library.PetscBrasReport, _P, _P)
 outdate = _declare(_library.PetscBrasOutdate, _P)
@@ -92,17 +92,20 @@ use_galerkin = _declare(_library.PetscBrasGalerkin, _P)
 insert = _declare(_library.PetscBrasInsert, _P, _N, _N, _N, _P, _P)
 allow_eisenstat = _declare(_library.PetscBrasAllowEisenstat, _P)
 record_plex = _declare(_library.PetscBrasRecordPlex, _P, _P, _N, _P)
-link_submatrices = _declare(_library.PetscBrasLinkSubMatrices, _P)
+link_derived = _declare(_library.PetscBrasLinkDerived, _P)
+link_virtual = _declare(_library.PetscBrasLinkVirtual, _P, ctypes.c_int)
 supports = _declare(_library.PetscBrasSupports, _P, result=ctypes.c_int)
 _option = _declare(_library.PetscBrasOption, _P, _P, _P, ctypes.c_size_t)
 _state = _declare(_library.PetscBrasState, _P, _P)
 _has_transpose = _declare(_library.PetscBrasHasTranspose, _P, _P)
+checksum_values = _declare(_library.PetscBrasChecksum, _P, _P, _P)
 _any_bits = _declare(_library.PetscBrasAnyBits, _P, _P)
 # and iterate.c these.
 apply = _declare(_library.PetscBrasApply, *[ctypes.c_void_p] * 4, result=ctypes.c_int)
 iterate = _declare(_library.PetscBrasIterate, _P, _P, result=ctypes.c_int)
 record = _declare(_library.PetscBrasRecord, _P, _N, ctypes.c_double)
 tolerance = _declare(_library.PetscBrasTolerance, _P, result=ctypes.c_double)
+set_tolerance = _declare(_library.PetscBrasSetTolerance, _P, ctypes.c_double)
 sum_over_ranks = _declare(_library.PetscBrasSum, _P, _N, _P)
 
 

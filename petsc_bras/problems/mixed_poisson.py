@@ -4,7 +4,8 @@ from typing import Any
 
 import firedrake as fd
 
-from ..solvers.presets import VARIANTS, Options, gamg, mixed_poisson_options, prefixed
+from ..algebra.parallel.inner import Options, gamg
+from ..solvers.presets import VARIANTS, mixed_poisson_options, prefixed
 from .mass import function_space
 from .system import System, random_rhs
 

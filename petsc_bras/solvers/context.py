@@ -7,11 +7,12 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from petsc4py import PETSc
 
+from ..algebra.parallel.inner import options_under, supplied
 from ..algebra.parallel.operators import conjugated
 from ..errors import BrasError, underlying
 from ..native import plugin
-from .freshness import Cache, Depth
-from .options import Option, options_under, supplied
+from .freshness import Cache, Depth, Held
+from .options import Option, Settings
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 SETUP_EVENT = PETSc.Log.Event("BRASSetUp")
@@ -36,18 +37,18 @@ def reported(method: Method) -> Method:
 class Context:
     """Settings live as long as the object; `reset` drops everything else. A context never keeps its owner."""
 
-    OPTIONS: ClassVar[tuple[Option, ...]] = ()
+    OPTIONS: ClassVar[tuple[Option[Any], ...]] = ()
     #: That of an inner solver which is made at set-up. By then DOLFINx has taken its options out of the database again.
     INNER_PREFIX: ClassVar[str] = ""
 
     def __init__(self) -> None:
-        self.settings: dict[Option, Any] = {option: option.default for option in self.OPTIONS}
+        self.settings = Settings({option: option.default for option in self.OPTIONS})
         self.inner_options: dict[str, str] = {}
 
     @reported
     def setFromOptions(self, owner: PETSc.Object) -> None:
         prefix = owner.getOptionsPrefix() or ""
-        settings = {option: option.read(prefix, value) for option, value in self.settings.items()}
+        settings = Settings({option: option.read(prefix, self.settings[option]) for option in self.OPTIONS})
         inner = self.inner_options | (options_under(prefix + self.INNER_PREFIX) if self.INNER_PREFIX else {})
         if (settings, inner) != (self.settings, self.inner_options):
             self.settings, self.inner_options = settings, inner
@@ -96,9 +97,9 @@ class PCContext(Context):
         """Look at the matrices, and renew what has gone stale."""
         raise NotImplementedError
 
-    def is_reused(self, pc: PETSc.PC, name: str) -> bool:
-        """Whether the item exists, and -ksp_reuse_preconditioner forbids a look at its matrices."""
-        return plugin.reuses(pc) and self.cache.peek(name) is not None
+    def is_reused(self, pc: PETSc.PC, held: Held[Any]) -> bool:
+        """Whether the record exists, and -ksp_reuse_preconditioner forbids a look at its matrices."""
+        return plugin.reuses(pc) and held.value is not None
 
     @reported
     def setUp(self, pc: PETSc.PC) -> None:
@@ -115,31 +116,3 @@ class PCContext(Context):
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """For a Hermitian preconditioner."""
         conjugated(functools.partial(self.apply, pc))(x, y)
-
-
-def create_inner(owner: PETSc.PC, prefix: str, default_type: str) -> PETSc.PC:
-    """A PC that inherits its owner's prefix and indentation.
-
-    The caller sets it from the options, after any defaults.
-    """
-    inner = PETSc.PC().create(owner.comm)
-    inner.incrementTabLevel(1, owner)
-    inner.setOptionsPrefix((owner.getOptionsPrefix() or "") + prefix)
-    inner.setType(default_type)
-    return inner
-
-
-def set_up_inner(owner: PETSc.PC, inner: PETSc.PC) -> None:
-    """Set it up in full, and make its failure on any rank the owner's on all."""
-    plugin.inherit_errors(owner, inner)
-    inner.setUp()
-    inner.setUpOnBlocks()
-    reasons = owner.comm.tompi4py().allgather(inner.getFailedReason())
-    owner.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR if any(reasons) else PETSc.PC.FailedReason.NOERROR)
-
-
-def destroy(*objects: Any) -> None:
-    """Destroy those that exist, in order, so that all ranks do so together."""
-    for item in objects:
-        if item is not None:
-            item.destroy()

@@ -3,7 +3,7 @@
 A matrix is known by one of three things:
 
 - An assembled matrix is its entries. PETSc raises its state even if it is merely assembled again, so a new state only
-  leads to a look at its product with a fixed vector.
+  leads to a checksum of those.
 - A matrix-free Firedrake operator is its form, and so the checksum of that form's inputs.
 - Any other can change without a sign. It is taken at the word of its state, until a solver asks for a probe.
 
@@ -13,28 +13,48 @@ The record is read again only when its matrix has changed in that sense, or anot
 import enum
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 from petsc4py import PETSc
 
+from ..algebra.parallel.fields import RowFields
 from ..algebra.parallel.numbering import FreeNumbering
-from ..algebra.parallel.probe import fingerprint
+from ..algebra.parallel.probe import fingerprint, stored_checksum
 from ..elements import Elements, Factors
-from ..frontends import finding, inherited
+from ..frontends import derived, finding
 from ..frontends.firedrake.solvers import watch_form
 from ..native import plugin
 
-Item = TypeVar("Item")
+Record = TypeVar("Record")
 #: The types that own their entries. Others, such as MAIJ, follow an object of the user's.
 _ASSEMBLED = re.compile("(seq|mpi)(s?b?aij|dense|sell)")
 
 
 class Depends(enum.IntEnum):
-    """What an item is made from. It goes stale with that, and with all that is listed after it."""
+    """What a record is made from. It goes stale with that, and with all that is listed after it."""
 
     MATRICES = 0
     VALUES = 1  # of the element matrices
+    PATTERN = 2  # of the cells; and the settings
+
+
+class Held(Generic[Record]):
+    """The place of one record. `value` is None unless it is fresh, so a solve can be tried again after an error."""
+
+    def __init__(self, depends: Depends) -> None:
+        self.depends = depends
+        self.value: Record | None = None
+
+    def get(self, make: Callable[[], Record]) -> Record:
+        if self.value is None:
+            self.value = make()
+        return self.value
+
+    def drop(self) -> None:
+        value, self.value = self.value, None
+        if (destroy := getattr(value, "destroy", None)) is not None:
+            destroy()
 
 
 class Depth(enum.IntEnum):
@@ -69,15 +89,18 @@ class _Leaf:
         self.state: tuple[int, ...] = ()
         self.content: object = None
 
-    def look(self, matrix: PETSc.Mat, depth: Depth, *, applied: bool) -> None:
+    def read(self, matrix: PETSc.Mat, fields: RowFields) -> object:
+        if self.form is not None:
+            return self.form()
+        return plugin.matrix_state(matrix)[1], fingerprint(matrix, fields) if self.unknown else stored_checksum(matrix)
+
+    def look(self, matrix: PETSc.Mat, depth: Depth, fields: RowFields, *, applied: bool) -> None:
         """An unknown matrix need not have a product, unless the solver applies it."""
         state = plugin.matrix_state(matrix)
-        if self.form is not None:
-            self.content = self.form()
-        elif self.unknown and not applied:
+        if self.unknown and not applied:
             self.content = state
-        elif state != self.state or (self.unknown and depth == Depth.PROBE):
-            self.content = state[1], fingerprint(matrix)
+        elif self.form is not None or state != self.state or (self.unknown and depth == Depth.PROBE):
+            self.content = self.read(matrix, fields)
         self.state = state
 
 
@@ -95,24 +118,51 @@ def _attached(matrix: PETSc.Mat) -> tuple[object, ...]:
     near = matrix.getNearNullSpace()
     objects = [near, matrix.getNullSpace(), matrix.getTransposeNullSpace(), *map(matrix.query, finding.KEYS)]
     objects += map(near.query, finding.KEYS) if near else ()
-    objects += inherited.chain(matrix)
+    objects += derived.chain(matrix)
     return tuple((item.id, item.stateGet()) for item in objects if item)
 
 
-class Cache:
-    """Items by name, and the stamp of what they were made from. Collective throughout.
+@dataclass
+class _Stamp:
+    """What the records were made from."""
 
-    An item counts as fresh only once it has been made without an error, so a solve can always be tried again.
-    """
+    settings: object = None
+    leaves: dict[int, _Leaf] = field(default_factory=dict)
+    #: The states at the last look; and then the contents of the record's matrices, and of the others.
+    seen: object = None
+    own: object = None
+    others: object = None
+    reuse: bool = False
+    #: Those by which an unknown operator is probed.
+    fields: RowFields = field(default_factory=RowFields)
+    source: Source | None = None
+    #: The matrix that the source was found for, and the checksum of the source's inputs.
+    holder: int | None = None
+    checksum: int | None = None
+    #: Whether the source has yet to be read for the matrices as last seen, and whether it then disagreed with them.
+    unread: bool = True
+    disagrees: bool = False
+
+
+class Cache:
+    """A solver's records, which it drops when they go stale. Collective throughout."""
 
     def __init__(self) -> None:
-        self._items: dict[str, Any] = {}
-        self._fresh: dict[str, Depends] = {}
-        self._leaves: dict[int, _Leaf] = {}
-        self._stamp: dict[str, object] = {}
-        self._source: Source | None = None
-        #: Whether the record has yet to be read for the matrices as they were last seen.
-        self._unread = True
+        self._held: list[Held[Any]] = []
+        self._stamp = _Stamp()
+
+    def hold(self, depends: Depends) -> Held[Any]:
+        self._held.append(held := Held[Any](depends))
+        return held
+
+    def expire(self, changed: Depends) -> None:
+        for held in sorted(self._held, key=lambda held: held.depends):
+            if held.depends <= changed:
+                held.drop()
+
+    def clear(self) -> None:
+        self.expire(Depends.PATTERN)
+        self._stamp = _Stamp()
 
     def look(
         self,
@@ -124,108 +174,83 @@ class Cache:
         depth: Depth = Depth.STATES,
         reuse: bool = False,
     ) -> None:
-        """Mark what has gone stale.
+        """Drop what has gone stale.
 
-        The record belongs to `matrix`, and may stand in for `operator` too; `others` only enter into items. With
+        The source belongs to `matrix`, and may stand in for `operator` too; `others` only enter into records. With
         `reuse`, the cells' values stay whatever happens to the matrices.
         """
-        if self._differs("settings", settings):
+        if settings != self._stamp.settings:
             self.clear()
-            self._stamp["settings"] = settings
-        own = [matrix] if operator is None or operator == matrix else [matrix, operator]
+            self._stamp.settings = settings
+        stamp, own = self._stamp, [matrix] if operator is None or operator == matrix else [matrix, operator]
         leaves = [[*_leaves(item)] for item in (*own, *others)]
-        states = [[(leaf.id, leaf.stateGet()) for leaf in some] for some in leaves]
         attached = [_attached(item) for item in (*own, *others)]
-        seen = states, attached, reuse
-        hidden = depth == Depth.PROBE or (depth == Depth.FORMS and any(leaf.form for leaf in self._leaves.values()))
-        if seen == self._stamp.get("seen") and not hidden:
+        seen = [[(leaf.id, leaf.stateGet()) for leaf in some] for some in leaves], attached, reuse
+        hidden = depth == Depth.PROBE or (depth == Depth.FORMS and any(leaf.form for leaf in stamp.leaves.values()))
+        if seen == stamp.seen and not hidden:
             return
-        contents = self._contents(leaves, depth, applied=[*_leaves(operator)] if operator else [])
-        identities = [item.id for item in (*own, *others)]
-        stamps = list(zip(identities, contents, attached, strict=True))
-        changes = self._differs("own", stamps[: len(own)]) + 2 * self._differs("others", stamps[len(own) :])
-        changes = plugin.any_bits(matrix, changes)
-        # Cells that are not the operator may have been mended, and the matrix assembled again to say so.
-        self._unread |= bool(changes & 1) or (seen != self._stamp.get("seen") and "disagree" in self._stamp)
-        self._stamp["seen"], self._stamp["reuse"] = seen, reuse
-        if changes or (self._unread and self._source is not None and not reuse):
-            self._expire(Depends.MATRICES)
-
-    def _contents(self, leaves: list[list[PETSc.Mat]], depth: Depth, applied: list[PETSc.Mat]) -> list[list[object]]:
-        distinct = {leaf.id: leaf for some in leaves for leaf in some}
-        self._leaves = {key: self._leaves.get(key) or _Leaf(leaf) for key, leaf in distinct.items()}
+        distinct, applied = (
+            {leaf.id: leaf for some in leaves for leaf in some},
+            [*_leaves(operator)] if operator else [],
+        )
+        stamp.leaves = {key: stamp.leaves.get(key) or _Leaf(leaf) for key, leaf in distinct.items()}
         for key, leaf in distinct.items():
-            self._leaves[key].look(leaf, depth, applied=leaf in applied)
-        return [[self._leaves[leaf.id].content for leaf in some] for some in leaves]
+            fields = stamp.fields if leaf == operator == matrix and stamp.holder == key else RowFields()
+            stamp.leaves[key].look(leaf, depth, fields, applied=leaf in applied)
+        contents = [[stamp.leaves[leaf.id].content for leaf in some] for some in leaves]
+        now = list(zip((item.id for item in (*own, *others)), contents, attached, strict=True))
+        changes = plugin.any_bits(matrix, (now[: len(own)] != stamp.own) + 2 * (now[len(own) :] != stamp.others))
+        # Cells that are not the operator may have been mended, and the matrix assembled again to say so.
+        stamp.unread |= bool(changes & 1) or (seen != stamp.seen and stamp.disagrees)
+        stamp.seen, stamp.own, stamp.others, stamp.reuse = seen, now[: len(own)], now[len(own) :], reuse
+        if changes or (stamp.unread and stamp.source is not None and not reuse):
+            self.expire(Depends.MATRICES)
 
-    def _differs(self, part: str, now: object) -> bool:
-        before, self._stamp[part] = self._stamp.get(part), now
-        return before != now
+    def probe_by(self, fields: RowFields, matrix: PETSc.Mat) -> None:
+        """From now on, probe the last look's matrix and operator one field at a time."""
+        stamp = self._stamp
+        if (leaf := stamp.leaves.get(matrix.id)) is not None and leaf.unknown:
+            stamp.fields, leaf.content = fields, leaf.read(matrix, fields)
+            stamp.own = [(matrix.id, [leaf.content], _attached(matrix))]
+
+    def has_changed(self, operator: PETSc.Mat) -> bool:
+        """Whether a probe would find the last look's operator changed. It drops nothing."""
+        stamp, changed = self._stamp, False
+        for leaf in _leaves(operator):
+            known, fields = stamp.leaves.get(leaf.id), stamp.fields if stamp.holder == leaf.id else RowFields()
+            changed |= known is None or known.read(leaf, fields) != known.content
+        return bool(plugin.any_bits(operator, changed))
 
     def is_unknown(self, matrix: PETSc.Mat) -> bool:
         """Whether a matrix of the last look can change without a sign."""
-        return any(self._leaves[leaf.id].unknown for leaf in _leaves(matrix))
+        return any(self._stamp.leaves[leaf.id].unknown for leaf in _leaves(matrix))
 
     def is_form(self, matrix: PETSc.Mat) -> bool:
-        return matrix.id in self._leaves and self._leaves[matrix.id].form is not None
+        return (leaf := self._stamp.leaves.get(matrix.id)) is not None and leaf.form is not None
 
     def disagree(self) -> None:
         """Note that the cells, as last read, are not the operator that they should be."""
-        self._stamp["disagree"] = True
+        self._stamp.disagrees = True
 
     def source(
         self, matrix: PETSc.Mat, pc: PETSc.PC, choose: Callable[[Elements], Factors | None] = lambda elements: None
     ) -> Source:
-        """The record of the last look's `matrix`. Items that depend on its values must be asked for after this."""
-        if self._source is not None and (not self._unread or self._stamp["reuse"]):
-            return self._source
-        known = self._source.elements if self._source else None
-        elements = finding.find_elements(matrix, pc, known, same_matrix=self._stamp.get("holder") == matrix.id)
-        if self._source is None or elements is not known:
+        """The cells of the last look's `matrix`. Records that depend on those must be asked for after this."""
+        stamp, source = self._stamp, self._stamp.source
+        if source is not None and (not stamp.unread or stamp.reuse):
+            return source
+        known = source.elements if source else None
+        elements = finding.find_elements(matrix, pc, known, same_matrix=stamp.holder == matrix.id)
+        if source is None or elements is not known:
             source = Source(elements, FreeNumbering(elements), choose(elements))
-            self._drop()
-            self._source = source
-        if plugin.any_bits(matrix, self._differs("checksum", (self._source.factors or elements).prepare())):
-            self._expire(Depends.VALUES)
-        self._stamp["holder"], self._unread = matrix.id, False
-        self._stamp.pop("disagree", None)
-        return self._source
+            self.expire(Depends.PATTERN)
+            stamp.source = source
+        checksum, stamp.checksum = stamp.checksum, (source.factors or elements).prepare()
+        if plugin.any_bits(matrix, checksum != stamp.checksum):
+            self.expire(Depends.VALUES)
+        stamp.holder, stamp.unread, stamp.disagrees = matrix.id, False, False
+        return source
 
-    def get(self, name: str, depends: Depends, renew: Callable[[], Item]) -> Item:
-        """The item, from `renew` unless it is fresh. That may refill what `keep` gives it."""
-        if name not in self._fresh:
-            self._discard(name)
-            self._items[name] = renew()
-            self._fresh[name] = depends
-        return self._items[name]
-
-    def keep(self, name: str, create: Callable[[], Item]) -> Item:
-        """Storage that lasts as long as the settings and the record do. It is destroyed with them."""
-        if (key := f"kept {name}") not in self._items:
-            self._items[key] = create()
-        return self._items[key]
-
-    def kept(self, name: str) -> Any:
-        """What `keep` holds under this name, or None."""
-        return self._items.get(f"kept {name}")
-
-    def peek(self, name: str) -> Any:
-        """The item if it is fresh, and else None. For views, which must change nothing."""
-        return self._items[name] if name in self._fresh else None
-
-    def _discard(self, name: str) -> None:
-        item = self._items.pop(name, None)
-        if hasattr(item, "destroy") and not any(item is other for other in self._items.values()):
-            item.destroy()
-
-    def _expire(self, changed: Depends) -> None:
-        self._fresh = {name: depends for name, depends in self._fresh.items() if depends > changed}
-
-    def _drop(self) -> None:
-        self._fresh = {}
-        for name in reversed([*self._items]):
-            self._discard(name)
-
-    def clear(self) -> None:
-        self._drop()
-        self._leaves, self._stamp, self._source, self._unread = {}, {}, None, True
+    def forget_source(self) -> None:
+        """Have it found, and its storage chosen, anew."""
+        self._stamp.source = None

@@ -1,25 +1,23 @@
 """Options, each declared once for the parser, -help and the manual."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
-
-from petsc4py import PETSc
+from typing import Any, Generic, TypeVar
 
 from ..errors import BrasError
 from ..native import plugin
 
+Value = TypeVar("Value", str, bool, int, float)
 _TRUTH = dict.fromkeys(("", "true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 @dataclass(frozen=True)
-class Option:
+class Option(Generic[Value]):
     """Its type is that of `default`. A word must be one of `choices`, and a number within `limits`."""
 
     name: str
-    default: str | bool | int | float
+    default: Value
     help: str
     choices: tuple[str, ...] = ()
     limits: tuple[float, float] = (0, math.inf)
@@ -45,7 +43,7 @@ class Option:
         kind = "an integer" if isinstance(self.default, int) else "a number"
         return f"{kind} of at least {low:g}" if high == math.inf else f"{kind} from {low:g} to {high:g}"
 
-    def read(self, prefix: str, current: Any) -> Any:
+    def read(self, prefix: str, current: Value) -> Value:
         """Inside setFromOptions(): the value that the options database gives, or else `current`."""
         text = plugin.read_option(f"-{self.name}", f"{self.help}; {self.valid}", str(current).lower())
         value = self._parse(text.lower())
@@ -54,21 +52,11 @@ class Option:
         return value
 
 
-def options_under(prefix: str) -> dict[str, str]:
-    """Those that are now in the database, without the prefix."""
-    given = PETSc.Options().getAll().items()
-    return {name[len(prefix) :]: value for name, value in given if name.lower().startswith(prefix.lower())}
+@dataclass(frozen=True)
+class Settings:
+    """The values of a type's options."""
 
+    values: Mapping[Option[Any], Any]
 
-@contextmanager
-def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put those of the options that the database lacks into it, for the time being."""
-    database, present = PETSc.Options(prefix), {name.lower() for name in options_under(prefix)}
-    added = [name for name in options if name.lower() not in present]
-    for name in added:
-        database.setValue(name, options[name])
-    try:
-        yield
-    finally:
-        for name in added:
-            database.delValue(name)
+    def __getitem__(self, option: Option[Value]) -> Value:
+        return self.values[option]

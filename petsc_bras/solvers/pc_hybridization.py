@@ -1,108 +1,80 @@
 """-pc_type bras_hybridization: solve a whole mixed system through its element inverses."""
 
+import functools
 import math
 from collections.abc import Iterator
 
 from petsc4py import PETSc
 
+from ..algebra.parallel.inner import destroy
 from ..algebra.parallel.operators import conjugated
-from ..algebra.parallel.probe import is_operator
-from ..algebra.saddle.hybrid import HybridSystem
-from ..errors import BrasError, warn
+from ..algebra.parallel.probe import mismatch
+from ..algebra.saddle.hybrid import HybridSystem, Values
+from ..algebra.saddle.null_traces import null_traces
+from ..algebra.solve import traces
+from ..algebra.solve.hybrid import HybridSolver
+from ..algebra.solve.operator import TrueOperator
+from ..algebra.solve.refinement import ROUNDING_FLOOR, Outcome
+from ..algebra.solve.traces import TraceKSP, TraceSolver
+from ..errors import BrasError
 from ..frontends import attached
+from ..frontends.firedrake.solvers import present_state
 from ..native import plugin
 from ..native.kernels import Array, kernels
-from . import trace_solver
-from .context import PCContext, destroy, reported
-from .freshness import Depends, Depth, Source
-from .pc_bras import constrained_diagonal
-from .trace_solver import TraceSolver
+from .cells import Disagreement, constrained_diagonal
+from .context import PCContext, reported
+from .freshness import Depends, Depth, Held, Source
 
 _SETUP_EVENT = PETSc.Log.Event("BRASHybridSetUp")
 _FAILED = PETSc.PC.FailedReason
-#: The most iterations that are spent on an operator which is not its cells.
-MOST_CORRECTIONS = 200
-
-
-class _Inverse:
-    """The inverse of the cells' sum, as the context of a PC. `fixed` is the diagonal on constrained rows."""
-
-    def __init__(self, traces: TraceSolver, fixed: Array) -> None:
-        self.traces, self._fixed = traces, fixed
-
-    def _solve(self, pc: PETSc.PC, f: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
-        converged, rows = self.traces.solve(f, x, adjoint=adjoint), self.traces.system.numbering.fixed
-        if len(rows):
-            x.array[rows] = f.array_r[rows] / (self._fixed.conj() if adjoint else self._fixed)
-        _conclude(pc, x, converged)
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._solve(pc, x, y, adjoint=False)
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        conjugated(lambda x, y: self._solve(pc, x, y, adjoint=True))(x, y)
-
-
-def _conclude(pc: PETSc.PC, result: PETSc.Vec, converged: bool) -> None:
-    """A Krylov method asks for the PC's reason only once it meets a number that is not finite."""
-    pc.setFailedReason(_FAILED.NOERROR if converged else _FAILED.SUBPC_ERROR)
-    if not converged:
-        result.set(math.inf)
-
-
-class _Solver:
-    """The inverse of Pmat: that of the cells, or if Pmat is not their sum, an iteration preconditioned by that."""
-
-    def __init__(self, owner: PETSc.PC, source: Source, inverse: _Inverse, *, exact: bool) -> None:
-        self.source, self.inverse = source, inverse
-        self.correction: PETSc.KSP | None = None
-        if not exact:
-            self.correction = ksp = PETSc.KSP().create(owner.comm)
-            ksp.setOperators(owner.getOperators()[1])
-            ksp.setType("fgmres")
-            ksp.pc.setType("python")
-            ksp.pc.setPythonContext(inverse)
-
-    def solve(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, *, transposed: bool) -> None:
-        if (ksp := self.correction) is None:
-            (self.inverse.applyTranspose if transposed else self.inverse.apply)(pc, x, y)
-            return
-        ksp.setTolerances(rtol=self.inverse.traces.ksp.rtol, max_it=MOST_CORRECTIONS)
-        ksp.pc.setFailedReason(_FAILED.NOERROR)
-        (ksp.solveTranspose if transposed else ksp.solve)(x, y)
-        _conclude(pc, y, ksp.is_converged)
-
-    def destroy(self) -> None:
-        destroy(self.correction)
 
 
 class HybridizationPC(PCContext):
-    INNER_PREFIX = trace_solver.PREFIX
+    INNER_PREFIX = traces.PREFIX
 
     def __init__(self) -> None:
         super().__init__()
-        self._warned = False
+        self._system: Held[HybridSystem] = self.cache.hold(Depends.PATTERN)
+        self._values: Held[Values] = self.cache.hold(Depends.VALUES)
+        self._solver: Held[HybridSolver] = self.cache.hold(Depends.MATRICES)
+        self._traces: TraceKSP | None = None
+        self._source: Source | None = None
+        self._disagreement = Disagreement("bras_hybridization")
+        #: Of the present KSPSolve: whether an application has failed, and whether a load was inconsistent.
+        self._failed = self._inconsistent = False
+        #: The largest terms that a solution has had in the rows of a singular operator.
+        self._terms = 0.0
 
     @property
     def trace_ksp(self) -> PETSc.KSP | None:
-        return None if (solver := self.cache.peek("solver")) is None else solver.inverse.traces.ksp
+        return None if self._traces is None else self._traces.ksp
+
+    def destroy(self, owner: PETSc.Object) -> None:
+        super().destroy(owner)
+        destroy(self._traces)
+        self._traces = None
 
     @reported
     def preSolve(self, pc: PETSc.PC, *unused: object) -> None:
         """Under preonly nothing else would notice a change in a shell matrix, so each solve probes it."""
+        self._failed = self._inconsistent = False
+        pc.setFailedReason(_FAILED.NOERROR)
         self.refresh(pc, Depth.PROBE)
 
-    def postSolve(self, pc: PETSc.PC, *unused: object) -> None:
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, *unused: object) -> None:
         """The KSP has its reason by now. PETSc would take ours for a failure of the next set-up."""
+        self._failed = False
         pc.setFailedReason(_FAILED.NOERROR)
+        if self._inconsistent and ksp.getType() == PETSc.KSP.Type.PREONLY:  # any other judges for itself
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
 
-    def refresh(self, pc: PETSc.PC, depth: Depth) -> _Solver:
-        if not self.is_reused(pc, "solver"):
+    def refresh(self, pc: PETSc.PC, depth: Depth) -> HybridSolver:
+        if not self.is_reused(pc, self._solver):
             matrix = pc.getOperators()[1]
             self.cache.look(self.inner_options, matrix, operator=matrix, depth=depth)
-        return self.cache.get("solver", Depends.MATRICES, lambda: self._build(pc))
+        return self._solver.get(lambda: self._build(pc))
 
-    def _source(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Source:
+    def _read(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Source:
         try:
             return self.cache.source(matrix, pc)
         except BrasError as error:
@@ -111,49 +83,72 @@ class HybridizationPC(PCContext):
                 "block has them, use fieldsplit with bras_schur."
             ) from None
 
-    def _traces(self, pc: PETSc.PC, source: Source, singular: bool) -> TraceSolver:
-        system = self.cache.keep("system", lambda: HybridSystem(source.elements, source.numbering))
-        with self.inner_options_set(pc):
-            return TraceSolver(pc, system, system.fill(), singular=singular)
-
-    def _build(self, pc: PETSc.PC) -> _Solver:
-        with _SETUP_EVENT:
+    def _build(self, pc: PETSc.PC) -> HybridSolver:
+        with _SETUP_EVENT, self.inner_options_set(pc):
             cache, matrix = self.cache, pc.getOperators()[1]
-            source, singular = self._source(pc, matrix), any(item.getNullSpace() for item in pc.getOperators())
-            traces = cache.get("traces", Depends.MATRICES, lambda: self._traces(pc, source, singular))
+            self._source = source = self._read(pc, matrix)
+            system = self._system.get(lambda: HybridSystem(source.elements, source.numbering))
+            values = self._values.get(system.fill)
+            cache.probe_by(values.fields, matrix)
             own_form = cache.is_form(matrix) and matrix.query(attached.KEY) is None
-            exact = own_form or is_operator(source.elements, matrix)
-            solver = _Solver(pc, source, _Inverse(traces, constrained_diagonal(cache, source, matrix)), exact=exact)
-        if not exact and not plugin.reuses(pc):
-            cache.disagree()
-            if not self._warned:
-                self._warned = True
-                warn(
-                    source.elements.comm,
-                    f"The element matrices ({source.elements.origin}) disagree with the operator, so "
-                    "bras_hybridization iterates with the operator's own product, which is slower. To regain the "
-                    "speed, assemble the matrix again or attach its present elements.",
-                )
+            distance = 0.0 if own_form else mismatch(source.elements, source.numbering, values.fields, matrix)
+            operator = TrueOperator(matrix, source.numbering.fixed, constrained_diagonal(cache, source, matrix))
+            null, self._traces = null_traces(system, pc.getOperators()), self._traces or TraceKSP(pc)
+            self._traces.configure(self.inner_options, hermitian=values.is_hermitian)
+            solver = HybridSolver(operator, system, TraceSolver(self._traces, system, null), null, distance)
+            try:
+                solver.traces.set_up()
+                if solver.flexible is not None:
+                    self._disagreement.note(cache, source, pc, distance)
+            except BaseException:
+                solver.destroy()
+                raise
         return solver
+
+    def _solve(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
+        solver = self.refresh(pc, Depth.STATES)
+        # Data that the user has asked to keep are only a preconditioner for an operator that has moved on.
+        has_changed = (
+            functools.partial(self.cache.has_changed, pc.getOperators()[1]) if plugin.reuses(pc) else lambda: False
+        )
+        outcome = solver.solve(b.array_r, x.array, adjoint=adjoint, has_changed=has_changed)
+        if adjoint in solver.operator.unreachable:
+            self._inconsistent |= self._is_inconsistent(pc, solver, b.array_r, x.array_r, adjoint=adjoint)
+        if outcome in (Outcome.FAILED, Outcome.STALLED):
+            self._failed = True
+            x.set(math.inf)  # a Krylov method asks for the PC's reason only once it meets a number that is not finite
+        pc.setFailedReason(_FAILED.SUBPC_ERROR if self._failed else _FAILED.NOERROR)
+
+    def _is_inconsistent(self, pc: PETSc.PC, solver: HybridSolver, b: Array, x: Array, *, adjoint: bool) -> bool:
+        """Whether b's unreachable part is more than rounding. If b is a residual, that is the rounding of its terms."""
+        norms = functools.partial(solver.norms, adjoint=adjoint)
+        excess = math.hypot(*norms(b - solver.operator.consistent(b, adjoint=adjoint)).plain)
+        if excess <= solver.traces.petsc.ksp.rtol * math.hypot(*norms(b).plain):
+            self._terms = max(self._terms, math.hypot(*norms(x).times_root))
+            return False
+        state = present_state(pc)
+        return excess > ROUNDING_FLOOR * (self._terms if state is None else math.hypot(*norms(state).times_root))
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.refresh(pc, Depth.STATES).solve(pc, x, y, transposed=False)
+        self._solve(pc, x, y, adjoint=False)
 
     @reported
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.refresh(pc, Depth.STATES).solve(pc, x, y, transposed=True)
+        conjugated(functools.partial(self._solve, pc, adjoint=True))(x, y)
 
     def describe(self) -> Iterator[str]:
-        if (solver := self.cache.peek("solver")) is None:
+        if (solver := self._solver.value) is None or self._source is None:
             yield "not set up yet"
             return
-        system = solver.inverse.traces.system
-        yield solver.source.describe()
-        if solver.correction is not None:
+        yield self._source.describe()
+        if solver.flexible is not None:
             yield "they disagree with the operator, so they precondition FGMRES on it"
-        kind = "symmetric" if system.is_hermitian else "nonsymmetric"
-        yield f"{kind} system of {system.traces.numbering.global_size} traces; {kernels.instruction_set} kernels:"
+        kind, size = (
+            "symmetric" if solver.system.values.is_hermitian else "nonsymmetric",
+            solver.system.traces.numbering.global_size,
+        )
+        yield f"{kind} system of {size} traces; {kernels.instruction_set} kernels:"
 
     def inner(self) -> PETSc.KSP | None:
-        return self.trace_ksp
+        return self.trace_ksp if self._solver.value else None

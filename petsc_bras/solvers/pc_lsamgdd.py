@@ -1,19 +1,21 @@
 """-pc_type lsamgdd: one V-cycle of LS-AMG-DD for a matrix A = G^H G, run by PCMG."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 
 from petsc4py import PETSc
 
 from ..algebra.lsamgdd import hierarchy
 from ..algebra.lsamgdd.smoother import Schwarz
+from ..algebra.parallel.inner import create_inner, destroy, set_up_inner
 from ..algebra.parallel.matrices import as_aij
 from ..algebra.saddle.gram import check_factor
 from ..errors import BrasError
 from ..frontends.attached import FACTOR_KEY
 from ..native.carriers import carried, carry
 from ..native.plugin import SCALAR
-from .context import PCContext, create_inner, destroy, reported, set_up_inner
-from .freshness import Depends, Depth
+from .context import PCContext, reported
+from .freshness import Depends, Depth, Held
 from .options import Option
 
 THRESHOLD = Option(
@@ -47,10 +49,10 @@ def _smooth_with(ksp: PETSc.KSP, sweep: _Sweep) -> None:
 
 
 class _Multigrid:
-    """Owns the levels, but for the finest matrix, and the PC that runs them."""
+    """Owns the levels, and the PC that runs them. The finest matrix is the user's, or is among the `copies`."""
 
-    def __init__(self, levels: list[hierarchy.Level], cycle: PETSc.PC) -> None:
-        self.levels, self.cycle = levels, cycle
+    def __init__(self, levels: list[hierarchy.Level], cycle: PETSc.PC, copies: ExitStack) -> None:
+        self.levels, self.cycle, self._copies = levels, cycle, copies
         #: V-cycles so far.
         self.count = 0
 
@@ -58,20 +60,25 @@ class _Multigrid:
         self.cycle.destroy()
         for number, level in enumerate(self.levels):
             destroy(level.smoother, level.prolongation, level.matrix if number else None)
+        self._copies.close()
 
 
 class LsamgddPC(PCContext):
     OPTIONS = (THRESHOLD, MAX_LEVELS, MAX_DENSITY)
     INNER_PREFIX = "lsamgdd_"
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._multigrid: Held[_Multigrid] = self.cache.hold(Depends.MATRICES)
+
     @property
     def multigrid(self) -> _Multigrid | None:
-        return self.cache.peek("multigrid")
+        return self._multigrid.value
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> _Multigrid:
-        if not self.is_reused(pc, "multigrid"):
-            self.cache.look([*self.settings.values()], pc.getOperators()[1], depth=depth)
-        return self.cache.get("multigrid", Depends.MATRICES, lambda: self._build(pc))
+        if not self.is_reused(pc, self._multigrid):
+            self.cache.look(self.settings, pc.getOperators()[1], depth=depth)
+        return self._multigrid.get(lambda: self._build(pc))
 
     def _build(self, pc: PETSc.PC) -> _Multigrid:
         given = pc.getOperators()[1]
@@ -82,15 +89,16 @@ class LsamgddPC(PCContext):
                 "use it under bras_schur, which makes the factor: -fieldsplit_1_pc_type bras_schur "
                 "-fieldsplit_1_schur_pc_type lsamgdd."
             )
-        with _SETUP_EVENT, self.inner_options_set(pc):
-            matrix = as_aij(given, "lsamgdd's matrix")
-            factor = as_aij(attached, "The Gram factor") if isinstance(attached, PETSc.Mat) else carried(attached)()
+        with _SETUP_EVENT, self.inner_options_set(pc), ExitStack() as copies:
+            matrix = copies.enter_context(as_aij(given, "lsamgdd's matrix"))
+            is_matrix = isinstance(attached, PETSc.Mat)
+            factor = copies.enter_context(as_aij(attached, "The Gram factor")) if is_matrix else carried(attached)()
             check_factor(matrix, factor)
-            limits = {"max_levels": self.settings[MAX_LEVELS], "max_density": self.settings[MAX_DENSITY]}
-            levels = hierarchy.build(matrix, factor, threshold=self.settings[THRESHOLD], **limits)
+            threshold, most, densest = self.settings[THRESHOLD], self.settings[MAX_LEVELS], self.settings[MAX_DENSITY]
+            levels = hierarchy.build(matrix, factor, threshold=threshold, max_levels=most, max_density=densest)
             cycle = self._create_cycle(pc, levels[::-1])
             set_up_inner(pc, cycle)
-        return _Multigrid(levels, cycle)
+            return _Multigrid(levels, cycle, copies.pop_all())
 
     @staticmethod
     def _create_cycle(pc: PETSc.PC, levels: list[hierarchy.Level]) -> PETSc.PC:
@@ -132,7 +140,7 @@ class LsamgddPC(PCContext):
 
     def describe(self) -> Iterator[str]:
         yield ", ".join(
-            f"{option.name.removeprefix('pc_lsamgdd_')} {value:g}" for option, value in self.settings.items()
+            f"{option.name.removeprefix('pc_lsamgdd_')} {value:g}" for option, value in self.settings.values.items()
         )
         if (multigrid := self.multigrid) is None:
             yield "not set up yet"

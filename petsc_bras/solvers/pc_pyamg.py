@@ -11,7 +11,7 @@ from ..algebra.parallel.matrices import as_aij, to_rows
 from ..errors import BrasError
 from ..native.plugin import SCALAR
 from .context import PCContext, reported
-from .freshness import Depends, Depth
+from .freshness import Depends, Depth, Held
 from .options import Option
 
 THRESHOLD = Option("pc_pyamg_threshold", 0.25, "The threshold of classical strength of connection", limits=(0, 1))
@@ -30,6 +30,11 @@ def _coarse_solver(hierarchy: Any) -> Any:
 
 class PyamgPC(PCContext):
     OPTIONS = (THRESHOLD,)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._levels: Held[Any] = self.cache.hold(Depends.MATRICES)
+        self._transposed_levels: Held[Any] = self.cache.hold(Depends.MATRICES)
 
     def _build(self, rows: Any) -> Any:
         import pyamg  # here, as it takes a while and few runs need it
@@ -50,9 +55,9 @@ class PyamgPC(PCContext):
         return hierarchy
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> Any:
-        if not self.is_reused(pc, "hierarchy"):
-            self.cache.look([*self.settings.values()], pc.getOperators()[1], depth=depth)
-        return self.cache.get("hierarchy", Depends.MATRICES, lambda: self._hierarchy(pc))
+        if not self.is_reused(pc, self._levels):
+            self.cache.look(self.settings, pc.getOperators()[1], depth=depth)
+        return self._levels.get(lambda: self._hierarchy(pc))
 
     def _hierarchy(self, pc: PETSc.PC) -> Any:
         option = f"-{pc.getOptionsPrefix() or ''}"
@@ -63,7 +68,8 @@ class PyamgPC(PCContext):
             )
         if SCALAR.kind == "c":
             raise BrasError(f"PyAMG's Ruge-Stuben takes real matrices only. Use {option}pc_type gamg.")
-        return self._build(to_rows(as_aij(pc.getOperators()[1], "pyamg's matrix")))
+        with as_aij(pc.getOperators()[1], "pyamg's matrix") as matrix:
+            return self._build(to_rows(matrix))
 
     @staticmethod
     def _cycle(levels: Any, b: Any, depth: int = 0) -> Any:
@@ -97,12 +103,12 @@ class PyamgPC(PCContext):
     @reported
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         hierarchy = self.refresh(pc, Depth.STATES)
-        transposed = self.cache.get("transposed", Depends.MATRICES, lambda: self._transposed(hierarchy))
+        transposed = self._transposed_levels.get(lambda: self._transposed(hierarchy))
         y.array[:] = self._cycle(transposed, x.array_r.copy())
 
     def describe(self) -> Iterator[str]:
         yield f"Ruge-Stuben V-cycle, threshold {self.settings[THRESHOLD]:g}, symmetric Gauss-Seidel"
-        if (hierarchy := self.cache.peek("hierarchy")) is not None:
+        if (hierarchy := self._levels.value) is not None:
             yield f"level sizes: {', '.join(str(level.A.shape[0]) for level in hierarchy.levels)}"
             yield f"last level: {_coarse_solver(hierarchy)[0]}"
             yield f"operator complexity: {hierarchy.operator_complexity():.2f}"

@@ -2,18 +2,21 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
 from ..algebra.bras.signs import positive
+from ..algebra.parallel.inner import create_inner, destroy, set_up_inner
 from ..algebra.parallel.matrices import as_aij
 from ..algebra.parallel.numbering import FreeNumbering
 from ..algebra.parallel.probe import fixed_diagonal
 from ..algebra.saddle.cell_schur import CellSchur
 from ..algebra.saddle.gram import bras_factor, diagonal_factor, diagonal_root, root_factor, schur_factor
-from ..algebra.saddle.schur import SchurProduct, cell_constants, diagonal_inverse
+from ..algebra.saddle.schur import BLOCKS, SchurProduct, cell_constants, diagonal_inverse
 from ..elements import Elements
 from ..errors import BrasError
 from ..frontends.finding import find_elements
@@ -22,8 +25,9 @@ from ..frontends.firedrake.solvers import implicit_context
 from ..native import plugin
 from ..native.kernels import Array
 from . import pc_bras
-from .context import PCContext, create_inner, destroy, reported, set_up_inner
-from .freshness import Cache, Depends, Depth, Source
+from .cells import Weights, constrained_diagonal
+from .context import PCContext, reported
+from .freshness import Depends, Depth, Held, Source
 from .options import Option
 from .pc_lsamgdd import offer_factor
 
@@ -77,10 +81,6 @@ def _gram_factor(
     return factor
 
 
-def _summary(cache: Cache, weights: str, origin: str) -> str:
-    return f"X: BRAS with weights {pc_bras.describe_weights(cache, weights)}, {origin}"
-
-
 def _stand_in(pc: PETSc.PC) -> PETSc.PC:
     """What front ends read of a PC. The PC itself would be kept alive by its own inner matrix."""
     other = PETSc.PC().create(pc.comm)
@@ -90,19 +90,18 @@ def _stand_in(pc: PETSc.PC) -> PETSc.PC:
     return other
 
 
-class _Complement:
-    """The inner solver gets diag(sign) S, whose diagonal is positive, and so applies to diag(sign) times the vector."""
+class _Pattern:
+    """What forms the complement. The parts that the present way needs are made when it first does."""
 
     def __init__(self) -> None:
-        self.product, self.summary = SchurProduct(), ""
+        self.product, self._copies = SchurProduct(), ExitStack()
+        self.from_cells: tuple[CellSchur, Weights] | None = None
         self.diagonal: PETSc.Mat = None
-        self.inner: PETSc.PC = None
-        self.sign: PETSc.Vec = None
-        self.work: PETSc.Vec = None
         self._twins: dict[int, AssembledBlock] = {}
 
     def entries(self, blocks: Sequence[PETSc.Mat]) -> list[PETSc.Mat]:
-        """The blocks as AIJ matrices. Those that are matrix-free forms are assembled."""
+        """The blocks as AIJ matrices, until the next call. Those that are matrix-free forms are assembled."""
+        self._copies.close()
         forms = [block for block in blocks if block and implicit_context(block) is not None]
         self._twins = {block.id: self._twins.get(block.id) or AssembledBlock(block) for block in forms}
         return [
@@ -110,18 +109,49 @@ class _Complement:
             and (
                 self._twins[block.id].assemble()
                 if block in forms
-                else as_aij(block, "Each block of the Schur complement")
+                else self._copies.enter_context(as_aij(block, BLOCKS))
             )
             for block in blocks
         ]
 
     def destroy(self) -> None:
-        destroy(self.inner, self.product, self.diagonal, self.sign, self.work)
+        destroy(self.product, self.from_cells and self.from_cells[0], self.diagonal)
+        self._copies.close()
+
+
+class _Complement(NamedTuple):
+    """The inner solver gets diag(sign) S, whose diagonal is positive, and so applies to diag(sign) times the vector."""
+
+    summary: str
+    inner: PETSc.PC
+    sign: PETSc.Vec
+    work: PETSc.Vec
+
+    def destroy(self) -> None:
+        destroy(self.sign, self.work)
 
 
 class SchurPC(PCContext):
     OPTIONS = (INVERSE, WEIGHTS)
     INNER_PREFIX = "schur_"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._pattern: Held[_Pattern] = self.cache.hold(Depends.PATTERN)
+        self._complement: Held[_Complement] = self.cache.hold(Depends.MATRICES)
+        #: It lasts as long as we do, with what the user sets on it. Beside it, the options that it has read.
+        self._inner: PETSc.PC = None
+        self._inner_read: dict[str, str] | None = None
+
+    def reset(self, owner: PETSc.Object) -> None:
+        super().reset(owner)
+        if self._inner is not None:
+            self._inner.reset()
+
+    def destroy(self, owner: PETSc.Object) -> None:
+        super().destroy(owner)
+        destroy(self._inner)
+        self._inner = None
 
     @staticmethod
     def _blocks(pc: PETSc.PC) -> tuple[PETSc.Mat, ...]:
@@ -136,17 +166,17 @@ class SchurPC(PCContext):
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> _Complement:
         """Our Pmat is often a zero A11, whose state never tells PETSc of a change."""
-        if not self.is_reused(pc, "complement"):
+        if not self.is_reused(pc, self._complement):
             a00, *others = self._blocks(pc)
-            settings = [*self.settings.values(), *self._choice(first_split(pc))]
+            settings = self.settings, self._choice(first_split(pc))
             self.cache.look(settings, a00, others=[*filter(None, others)], depth=depth)
-        return self.cache.get("complement", Depends.MATRICES, lambda: self._build(pc, *self._blocks(pc)))
+        return self._complement.get(lambda: self._build(pc, *self._blocks(pc)))
 
     def _choice(self, first: PETSc.PC) -> tuple[str | None, bool]:
         """The weights of X, or None for the diagonal's inverse, and whether split 0 has that very matrix."""
         if self.settings[INVERSE] == "diagonal":
             return None, False
-        theirs = first.getPythonContext().settings if first.getType() == "bras" else {}
+        theirs = first.getPythonContext().settings.values if first.getType() == "bras" else {}
         weights = self.settings[WEIGHTS]
         if weights == "auto":
             weights = theirs.get(pc_bras.WEIGHTS, pc_bras.WEIGHTS.default)
@@ -155,7 +185,7 @@ class SchurPC(PCContext):
     def _source(self, pc: PETSc.PC, a00: PETSc.Mat, first: PETSc.PC) -> tuple[Source, Array]:
         """The cells of A00, and its diagonal on constrained rows."""
         try:
-            return (source := self.cache.source(a00, first)), pc_bras.constrained_diagonal(self.cache, source, a00)
+            return (source := self.cache.source(a00, first)), constrained_diagonal(self.cache, source, a00)
         except BrasError as error:
             raise BrasError(
                 f"bras_schur has no usable element matrices for the block that it eliminates, split 0. {error} "
@@ -166,62 +196,63 @@ class SchurPC(PCContext):
         with _SETUP_EVENT:
             weights, shared = self._choice(first := first_split(pc))
             cells = self._source(pc, a00, first) if weights and not shared else None
-            held = self.cache.keep("complement", _Complement)
+            held = self._pattern.get(_Pattern)
             a01, a10, a11 = blocks = held.entries(given)
             if cells is not None:
                 source, fixed = cells
-                product = self.cache.keep("from cells", lambda: CellSchur(source.elements, source.numbering))
-                update = functools.partial(product.update, fixed=fixed, a01=a01, a10=a10, a11=a11)
-                matrix = pc_bras.with_weights(self.cache, source, str(weights), update)
-                held.summary = _summary(self.cache, str(weights), "from the cells")
+                held.from_cells = product, chosen = held.from_cells or (
+                    CellSchur(source.elements, source.numbering),
+                    Weights(source, str(weights)),
+                )
+                matrix = chosen.use(functools.partial(product.update, fixed=fixed, a01=a01, a10=a10, a11=a11))
+                summary = f"BRAS with weights {chosen.describe()}, from the cells"
             elif shared:
-                (context := first.getPythonContext()).look(first, Depth.STATES)
-                matrix = held.product.update(context.inverse(first).storage, *blocks)
-                held.summary = _summary(context.cache, str(weights), "shared with split 0")
+                matrix = held.product.update((context := first.getPythonContext()).inverse(first).storage, *blocks)
+                summary = f"BRAS with weights {context.describe_weights()}, shared with split 0"
             else:
                 held.diagonal = diagonal_inverse(a00, held.diagonal)
-                matrix, held.summary = held.product.update(held.diagonal, *blocks), "X: the inverse of the diagonal"
-            destroy(held.sign, held.work)
-            held.sign, held.work = matrix.getDiagonal(), matrix.createVecLeft()
-            held.sign.array[:] = np.where(held.sign.array_r.real < 0, -1, 1)
-            matrix.diagonalScale(L=held.sign)
+                matrix, summary = held.product.update(held.diagonal, *blocks), "the inverse of the diagonal"
+            sign = matrix.getDiagonal()
+            sign.array[:] = np.where(sign.array_r.real < 0, -1, 1)
+            matrix.diagonalScale(L=sign)
             offer_factor(
                 matrix, functools.partial(_gram_factor, a00, a01, (given[2], a11), (first, _stand_in(pc)), weights)
             )
             with self.inner_options_set(pc):
-                self._set_up_inner(pc, held, matrix, a10, given[2])
-        return held
+                self._set_up_inner(pc, matrix, a10, given[2])
+        return _Complement(summary, self._inner, sign, sign.duplicate())
 
-    def _set_up_inner(self, pc: PETSc.PC, held: _Complement, matrix: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> None:
+    def _set_up_inner(self, pc: PETSc.PC, matrix: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.Mat) -> None:
         holders = [holder for holder in (*pc.getOperators(), a11) if holder]
         if null := next(filter(None, (holder.getNullSpace() for holder in holders)), None):
             matrix.setNullSpace(null)
         if near := next(filter(None, (holder.getNearNullSpace() for holder in holders)), None):
             matrix.setNearNullSpace(near)
-        inner, held.inner = held.inner, None  # one that fails is not used again
-        if inner is not None and inner.getOperators()[1] == matrix:
+        inner = self._inner = self._inner or create_inner(pc, self.INNER_PREFIX, "gamg")
+        if unread := self._inner_read != self.inner_options:
+            inner.setType(PETSc.Options(inner.getOptionsPrefix()).getString("pc_type", inner.getType()))
+        if unread or inner.getOperators()[1] != matrix:
+            inner.reset()
             inner.setOperators(matrix)
-        else:
-            destroy(inner)
-            inner = self._create_inner(pc, matrix, a10, near or null)
+            if inner.getType() == "mg":
+                self._add_constants(inner, a10, near or null, new=unread)
+        inner.setOperators(matrix)
+        if unread:
+            inner.setFromOptions()
+        self._inner_read = None  # one that fails is made afresh
         set_up_inner(pc, inner)
-        held.inner = inner
+        self._inner_read = self.inner_options
 
     @staticmethod
-    def _create_inner(pc: PETSc.PC, matrix: PETSc.Mat, a10: PETSc.Mat, constants: PETSc.NullSpace | None) -> PETSc.PC:
-        inner = create_inner(pc, SchurPC.INNER_PREFIX, "none")
-        inner.setType(PETSc.Options(inner.getOptionsPrefix()).getString("pc_type", "gamg"))
-        inner.setOperators(matrix)
-        if inner.getType() == "mg":
-            vectors = constants.getVecs() if constants else []
-            prolongation = cell_constants(a10, vectors[0].array_r if vectors else None)
-            inner.setMGLevels(2)
-            inner.setMGInterpolation(1, prolongation)
-            prolongation.destroy()
-            plugin.use_galerkin(inner)
-            inner.getMGCoarseSolve().getPC().setType("gamg")
-        inner.setFromOptions()
-        return inner
+    def _add_constants(multigrid: PETSc.PC, a10: PETSc.Mat, constants: PETSc.NullSpace | None, *, new: bool) -> None:
+        """A coarse level of one constant a cell."""
+        if new:
+            multigrid.setMGLevels(2)
+            plugin.use_galerkin(multigrid)
+            multigrid.getMGCoarseSolve().getPC().setType("gamg")
+        vectors = constants.getVecs() if constants else []
+        multigrid.setMGInterpolation(1, prolongation := cell_constants(a10, vectors[0].array_r if vectors else None))
+        prolongation.destroy()
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -236,12 +267,12 @@ class SchurPC(PCContext):
         y.pointwiseMult(held.sign, y)
 
     def describe(self) -> Iterator[str]:
-        if (held := self.cache.peek("complement")) is None:
+        if (held := self._complement.value) is None:
             yield f"X: {self.settings[INVERSE]}; not set up yet"
             return
-        yield held.summary
+        yield f"X: {held.summary}"
         negative = round((held.sign.getSize() - held.sign.sum().real) / 2)
         yield f"inner solver, on A11 - A10 X A01 with {negative} of its {held.sign.getSize()} rows negated:"
 
     def inner(self) -> PETSc.PC | None:
-        return None if (held := self.cache.peek("complement")) is None else held.inner
+        return None if (held := self._complement.value) is None else held.inner

@@ -1,23 +1,15 @@
 """Tuned option sets. docs/block-systems.md says what was tried."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from ..algebra.parallel.inner import ONE_SWEEP, Options, gamg
 from ..errors import BrasError
 
-Options = dict[str, Any]
 VARIANTS = ("triangular", "diag", "hybrid", "bras")
-_ONE_SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
 
 
 def prefixed(prefix: str, options: Options) -> Options:
     return {prefix + name: value for name, value in options.items()}
-
-
-def gamg(*, aggressive: bool) -> Options:
-    """A symmetric V-cycle with one sweep of SSOR a level."""
-    coarsening = {"pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": int(aggressive)}
-    return {"pc_type": "gamg", **coarsening, **_ONE_SWEEP, "mg_levels_pc_type": "sor"}
 
 
 def mixed_poisson_options(
@@ -63,7 +55,7 @@ def mixed_poisson_options(
         mass |= {"ksp_type": "bras", "ksp_rtol": 0.03, "ksp_bras_tighten": True, "ksp_max_it": 500}
     if variant == "triangular" and degree > 1:
         options["mat_type"] = "matfree" if matfree else "nest"
-        smoother = _ONE_SWEEP | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
+        smoother = ONE_SWEEP | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
         # With one cycle on the constants the outer count grows by a third over 16 times the DOFs; two cost no more.
         twice = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none"}
         multigrid = {"pc_type": "mg", **smoother, **prefixed("mg_coarse_", twice | multigrid)}

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ...elements import CellGroup, Elements, sample_cells, spans
+from ...elements import CellGroup, Elements, chunks, sample_cells
 from ...errors import together
 from ...native.kernels import Array
 
@@ -31,7 +31,7 @@ def _neighbours(group: CellGroup, seeds: Array, size: int) -> Array:
     marked[group.dofs[seeds]] = True
     found = (
         span.start + np.flatnonzero(marked[group.dofs[span]]) // group.dofs.shape[1]
-        for span in spans(len(group.dofs), 1 << 14)
+        for span in chunks(*group.dofs.shape)
     )
     return np.unique(np.concatenate([*found]))
 

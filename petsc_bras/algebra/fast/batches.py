@@ -1,16 +1,13 @@
 """Sort a rank's cells into classes that one kernel call can serve, and lay their DOFs out in SIMD lanes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...elements import CHUNK_BYTES, Elements, spans
-from ...native.kernels import Array, aligned, kernels
-from ...native.plugin import SCALAR
+from ...elements import Elements, chunks
+from ...native.kernels import Array, aligned, in_lanes, kernels
 from ..parallel.numbering import FreeNumbering, Numbering
 
-#: Index arrays are processed this many entries at a time, which bounds NumPy's temporaries.
-CHUNK_INDICES = 1 << 17
 _GHOST, _DROPPED, _SHARED = 1, 2, 4
 
 
@@ -32,8 +29,8 @@ class Batches:
         self.n = n = len(interior) - m
         self.inner = aligned((self.count, m, lanes), np.int32)
         self.index = aligned((self.count, n, lanes), np.int32)
-        for span in spans(self.count, CHUNK_INDICES // (lanes * (m + n))):
-            local = dofs.take(self.cells_of(span), axis=0).reshape(-1, lanes, m + n).transpose(0, 2, 1)[:, self.order]
+        for span in chunks(self.count, lanes * (m + n)):
+            local = in_lanes(dofs.take(self.cells_of(span), axis=0))[:, self.order]
             self.inner[span] = layout.numbering.local.take(local[:, :m])
             self.index[span] = layout.skeleton.local.take(local[:, m:])
         self.masked = min(self.inner.min(initial=0), self.index.min(initial=0)) < 0
@@ -42,8 +39,9 @@ class Batches:
     def cells_of(self, span: slice) -> Array:
         return self.cells[span.start * kernels.lanes : span.stop * kernels.lanes]
 
-    def chunks(self) -> Iterator[slice]:
-        return spans(self.count, CHUNK_BYTES // ((self.m + self.n) ** 2 * kernels.lanes * SCALAR.itemsize))
+    def chunks(self, entries: int | None = None) -> Iterator[slice]:
+        """Runs of batches, for work on their matrices, or else on so many `entries` a cell."""
+        return chunks(self.count, (entries or (self.m + self.n) ** 2) * kernels.lanes)
 
     def dropped(self, span: slice) -> Array | None:
         """Flags in lanes for the constrained DOFs of these batches, or None if they have none."""
@@ -60,19 +58,25 @@ class Batches:
 
     def safe_index(self) -> Array:
         """`index` for kernels that do not branch: a dropped DOF, whose entries are zero, takes another's place."""
-        if not self.masked:
-            return self.index
-        return np.where(self.index < 0, self.index.max(axis=1, keepdims=True, initial=0), self.index)
+        return safe(self.index) if self.masked else self.index
+
+
+def safe(index: Array) -> Array:
+    """Indices in lanes, with another of the same cell in place of each -1."""
+    return np.where(index < 0, index.max(axis=1, keepdims=True, initial=0), index)
 
 
 class Layout:
     """All classes of a rank's cells. It depends on the sparsity alone. Collective.
 
     With `condense`, DOFs that belong to one cell are set apart, and `skeleton` numbers the owned rows `kept` that
-    remain. Cells with constraints form classes of their own, unless `merge` is set.
+    remain. Cells with constraints form classes of their own, unless `merge` is set. `border` flags, for each group,
+    further cells that are to work on the halo's buffers.
     """
 
-    def __init__(self, elements: Elements, numbering: FreeNumbering, *, condense: bool, merge: bool) -> None:
+    def __init__(
+        self, elements: Elements, numbering: FreeNumbering, *, condense: bool, merge: bool, border: Sequence[Array] = ()
+    ) -> None:
         self.numbering = numbering
         self.skeleton: Numbering = numbering
         self.kept: Array | slice = slice(None)
@@ -82,6 +86,8 @@ class Layout:
         if condense:
             code[(local >= numbering.size) | (numbering.count(elements).real > 1)[local]] |= _SHARED
         scans = [_scan(group.dofs, code) for group in elements.groups]
+        for (flags, _), more in zip(scans, border, strict=False):
+            flags[more] |= _GHOST
         interiors = [(columns & _SHARED == 0) & condense for _, columns in scans]
         if condense:
             self._condense(elements, interiors)
@@ -107,7 +113,7 @@ def _scan(dofs: Array, code: Array) -> tuple[Array, Array]:
     """The union of the DOFs' flags over each cell, and over each position in a cell."""
     by_cell, by_position = np.zeros(len(dofs), np.uint8), np.zeros(dofs.shape[1], np.uint8)
     if code.any():
-        for span in spans(len(dofs), CHUNK_INDICES // dofs.shape[1]):
+        for span in chunks(*dofs.shape):
             flags = code.take(dofs[span].T)
             by_cell[span] = np.bitwise_or.reduce(flags, axis=0)
             by_position |= np.bitwise_or.reduce(flags, axis=1)

@@ -10,12 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...elements import LOCAL_LIMIT, CellGroup, Elements, spans
+from ...elements import LOCAL_LIMIT, CellGroup, Elements, chunks
 from ...errors import together
 from ...native.kernels import Array, kernels, triangle
 from ...native.plugin import SCALAR
 from ..parallel.numbering import FreeNumbering
-from .batches import CHUNK_INDICES
 
 #: Fewer cells than this are solved in less time than pairing them takes.
 FEWEST_CELLS = 256
@@ -62,9 +61,7 @@ def _plan(group: CellGroup, counts: Array) -> tuple[int, Array] | None:
     # The first cell and its neighbours, of which the closest shares a facet with it.
     marked = np.zeros(len(counts), bool)
     marked[dofs[0]] = True
-    common = np.concatenate(
-        [marked[dofs[span]].sum(axis=1, dtype=np.uint8) for span in spans(cells, CHUNK_INDICES // n)]
-    )
+    common = np.concatenate([marked[dofs[span]].sum(axis=1, dtype=np.uint8) for span in chunks(cells, n)])
     facet = int(common[closest := 1 + common[1:].argmax()])
     eliminated = int((marked[dofs[closest]] & (kind == _FACET)).sum())
     skeleton = int((kind != _INSIDE).sum())

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from ...native.kernels import Array, kernels
 from ...native.parts import Interior
 from ...native.plugin import SCALAR
-from ..parallel.halo import Halo
 from .batches import Batches, Layout
 from .operator import CellOperator
 
@@ -19,23 +18,23 @@ _MASS_EVENT, _INVERSE_EVENT = PETSc.Log.Event("BRASMassMult"), PETSc.Log.Event("
 class SummedCells:
     """The operators `mass` and `inverse` on the skeleton; both are zero on constrained rows. Collective throughout."""
 
-    #: Whether there is a `mass`, and whether lambda_min(X M) is at least 1.
-    has_mass = bounded_below = True
+    #: Whether lambda_min(X M) is at least 1.
+    bounded_below = True
     #: Whether the cells are summed into compact rows, and whether they are joined in pairs.
     rows = in_pairs = False
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.size = layout, layout.skeleton.size
-        self._halo = Halo(layout.skeleton, (batches.index for batches in layout.classes if batches.halo))
+        self._halo = layout.skeleton.halo(batches.index for batches in layout.classes if batches.halo)
         self.mass, self.inverse = CellOperator(self._halo, _MASS_EVENT), CellOperator(self._halo, _INVERSE_EVENT)
         self._eliminated: list[tuple[Batches, Interior]] = []
-        #: -1 for negative definite cells. All but `precondition` and `add_product` then work with -M.
+        #: -1 for negative definite cells. The skeleton's system is then that of -M.
         self.sign = 1
         #: The diagonal of the whole M on the owned rows, with zeros on the constrained ones.
         self.diagonal = np.zeros(0)
 
     def fill(self, weights: str | None, *, mass: bool) -> None:
-        """Renew the values: of X unless `weights` is None, and of M if `mass`."""
+        """Renew the values: of X unless `weights` is None, and of M if `mass`. `diagonal` needs the second."""
         raise NotImplementedError
 
     def _interiors(self, y: Array, r: Array) -> Iterator[tuple[Interior, Array, Array]]:
@@ -46,41 +45,38 @@ class SummedCells:
     def _vector(self) -> Array:
         return np.zeros(self.size + 1, SCALAR)
 
-    def condense(self, b: Array, r: Array) -> None:
-        """r = the skeleton's right-hand side for b. Like y below, r must have at least one entry."""
+    def reduce(self, f: Array, r: Array, *, adjoint: bool = False) -> None:
+        """r = the skeleton's right-hand side for f. Like y below, r must have at least one entry."""
+        f = f if self.sign > 0 else -f
         if isinstance(self.layout.kept, slice):
-            r[: self.size] = b
+            r[: self.size] = f
             r[self.layout.numbering.fixed] = 0
             return
-        kernels.take(self.layout.kept, b, r)
+        kernels.take(self.layout.kept, f, r)
         for interior, _, target in self._interiors(r, r):
-            interior.condense(b, target)
+            interior.condense(f, target)
         self._halo.flush(r)
 
-    def recover(self, b: Array, y: Array, x: Array, fixed_diagonal: Array) -> None:
-        """x += the solution for b whose part on the skeleton is y."""
+    def recover(self, f: Array, y: Array, x: Array, *, adjoint: bool = False) -> None:
+        """x += the solution for f whose part on the skeleton is y, on the free rows."""
         if isinstance(self.layout.kept, slice):
             x += y[: self.size]
-        else:
-            kernels.accumulate(self.layout.kept, y, x)
-            self._halo.fetch(y)
-            for interior, source, _ in self._interiors(y, y):
-                interior.recover(b, source, x)
-        if len(fixed := self.layout.numbering.fixed):
-            x[fixed] += b[fixed] / fixed_diagonal
+            return
+        kernels.accumulate(self.layout.kept, y, x)
+        self._halo.fetch(y)
+        for interior, source, _ in self._interiors(y, y):
+            interior.recover(f if self.sign > 0 else -f, source, x)
 
     def precondition(self, b: Array, x: Array, fixed_diagonal: Array) -> None:
         """x = X b on all rows. Interior DOFs that have been eliminated are solved for exactly."""
         x.fill(0)
-        if self.sign < 0:
-            b, fixed_diagonal = -b, -fixed_diagonal
         if isinstance(self.layout.kept, slice):
-            self.inverse.add(b, x)
-            x[self.layout.numbering.fixed] = b[self.layout.numbering.fixed] / fixed_diagonal
-            return
-        self.condense(b, r := self._vector())
-        self.inverse.add(r, y := self._vector())
-        self.recover(b, y, x, fixed_diagonal)
+            self.inverse.add(b if self.sign > 0 else -b, x)
+        else:
+            self.reduce(b, r := self._vector())
+            self.inverse.add(r, y := self._vector())
+            self.recover(b, y, x)
+        x[self.layout.numbering.fixed] = b[self.layout.numbering.fixed] / fixed_diagonal
 
     def add_product(self, x: Array, y: Array, fixed_diagonal: Array) -> None:
         """y += M x on all rows."""

@@ -9,13 +9,13 @@ import functools
 
 import numpy as np
 
-from ...elements import Component, Elements, Factors, WeightedMass, spans
+from ...elements import Component, Elements, Factors, WeightedMass
 from ...errors import BrasError, together
 from ...native.kernels import Array, aligned, in_lanes, kernels
 from ...native.parts import Part
 from ...native.tensor import Quadrature, inverse_part, mass_part
 from ..parallel.numbering import FreeNumbering
-from .batches import CHUNK_INDICES, Batches, Layout
+from .batches import Batches, Layout
 from .summed import SummedCells
 
 #: By dimension, the lowest degree at which `auto` takes this storage. In 2D it wins by its set-up alone, so a matrix
@@ -39,13 +39,11 @@ def _reference_masses(component: Component) -> list[Array]:
 
 
 def is_worthwhile(elements: Elements, factors: Factors, *, iterated: bool, kept: bool) -> bool:
-    """The rule of `auto`. Unless the fast solve follows, a discontinuous space keeps its exact inverse. Collective."""
+    """The rule of `auto` for a mass form. Outside the fast solve, DQ keeps its exact inverse. Collective."""
     shapes = [component.positions.shape for component in factors.components]
     if max(map(max, shapes)) - 1 < (LOWEST_DEGREE_IF_KEPT if kept else LOWEST_DEGREE)[len(shapes[0])]:
         return False
-    if not iterated and elements.comm.allreduce(elements.groups[0].dofs.size - elements.size) == 0:
-        return False
-    return factors.is_cheap_mass()
+    return iterated or elements.comm.allreduce(elements.groups[0].dofs.size - elements.size) != 0
 
 
 class TensorSystem(SummedCells):
@@ -55,19 +53,16 @@ class TensorSystem(SummedCells):
 
     def __init__(self, elements: Elements, numbering: FreeNumbering, factors: Factors) -> None:
         super().__init__(Layout(elements, numbering, condense=False, merge=False))
-        self._name, self._factors, self.has_mass = elements.groups[0].name, factors, factors.mass() is not None
+        self._name, self._factors = elements.groups[0].name, factors
         self._order = np.concatenate([component.positions.ravel() for component in factors.components])
         masses = [_reference_masses(component) for component in factors.components]
         self._inverses = [[np.linalg.inv(mass) for mass in some] for some in masses]
         self._reference = np.concatenate([_outer([mass.diagonal() for mass in some]) for some in masses])[:, None]
 
-    def _chunks(self, batches: Batches) -> list[slice]:
-        return [*spans(batches.count, CHUNK_INDICES // (batches.n * kernels.lanes))]
-
     def _diagonals(self, batches: Batches) -> Array:
         """In lanes and in the components' order; zero for dropped DOFs and the padding."""
         diagonals = aligned(batches.index.shape)
-        for span in self._chunks(batches):
+        for span in batches.chunks(batches.n):
             values = in_lanes(self._factors.diagonals(batches.cells_of(span)))
             diagonals[span] = batches.mute(span, np.where(batches.index[span] < 0, 0, values))[:, self._order]
         return diagonals
@@ -82,7 +77,7 @@ class TensorSystem(SummedCells):
             )
 
     def fill(self, weights: str | None, *, mass: bool) -> None:
-        """Renew the values of X, and of M if `mass`."""
+        """Renew the values of X, of the diagonal, and of M if `mass`, for which the factors must have a form."""
         numbering, classes = self.layout.numbering, self.layout.classes
         for operator in (self.mass, self.inverse):
             operator.install([], [])
@@ -90,7 +85,7 @@ class TensorSystem(SummedCells):
             scales = [self._diagonals(batches) for batches in classes]
         votes = sum(int(np.sign(np.nan_to_num(scale[:, 0].real)).sum()) for scale in scales)
         self.sign = -1 if numbering.comm.allreduce(votes) < 0 else 1
-        pieces = [(b, span, scale[span]) for b, scale in zip(classes, scales, strict=True) for span in self._chunks(b)]
+        pieces = [(b, span, scale[span]) for b, scale in zip(classes, scales, strict=True) for span in b.chunks(b.n)]
         diagonal = numbering.zeros()
         total = diagonal if weights == "diagonal" else numbering.zeros()
         with together(numbering.comm):

@@ -1,1 +1,1 @@
-"""The iterations, and all estimates of eigenvalues."""
+"""All estimates of eigenvalues."""

@@ -1,5 +1,8 @@
 """Distributed AIJ matrices: from and to a rank's rows in SciPy's CSR, and with the pattern of some cells."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
@@ -23,14 +26,20 @@ def from_rows(rows: scipy.sparse.csr_array, owned_columns: int, comm: MPI.Intrac
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, rows.shape[1])), csr=csr, comm=comm)
 
 
-def as_aij(matrix: PETSc.Mat, what: str) -> PETSc.Mat:
-    """The matrix itself if it is AIJ, or else an AIJ copy. Collective."""
+@contextmanager
+def as_aij(matrix: PETSc.Mat, what: str) -> Iterator[PETSc.Mat]:
+    """The matrix itself if it is AIJ, or else an AIJ copy that is destroyed afterwards. Collective."""
     kind = matrix.getType()
     if kind in (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ):
-        return matrix
+        yield matrix
+        return
     if kind in (PETSc.Mat.Type.PYTHON, PETSc.Mat.Type.SHELL, PETSc.Mat.Type.SCHURCOMPLEMENT):
         raise BrasError(f"{what} must be assembled, but has the type {kind}. Use mat_type (or pmat_type) aij or nest.")
-    return matrix.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    copy = matrix.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    try:
+        yield copy
+    finally:
+        copy.destroy()
 
 
 def to_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

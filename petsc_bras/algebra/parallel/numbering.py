@@ -1,21 +1,16 @@
 """Distributed numberings of DOFs: this rank's rows first, then its ghosts."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
-from petsc4py import PETSc
 
 from ...elements import Elements
 from ...errors import BrasError, together
 from ...native.kernels import Array, kernels
 from ...native.plugin import INDEX, SCALAR
-
-
-def unit_of(dtype: np.dtype) -> MPI.Datatype:
-    """The type under which PETSc knows how to add these."""
-    if dtype.kind == "i":
-        return MPI.INT if dtype.itemsize == 4 else MPI.INT64_T
-    return {"f": MPI.FLOAT, "d": MPI.DOUBLE, "F": MPI.C_FLOAT_COMPLEX, "D": MPI.C_DOUBLE_COMPLEX}[dtype.char]
+from .halo import Halo
 
 
 class Numbering:
@@ -45,16 +40,12 @@ class Numbering:
         """A ghosted vector, with one more entry at the end for the index -1 to read."""
         return np.zeros(self.total + 1, dtype)
 
-    def forest(self, members: Array) -> PETSc.SF:
-        """A new star forest whose leaves are these local indices, and whose roots are their owners' entries."""
-        rows = np.where(members < self.size, members + self.ranges[self.comm.rank], 0)
-        rows[members >= self.size] = self.ghosts[members[members >= self.size] - self.size]
-        owners = np.searchsorted(self.ranges, rows, side="right") - 1
-        forest = PETSc.SF().create(self.comm)
-        forest.setGraph(
-            self.size, members.astype(INDEX), np.column_stack([owners, rows - self.ranges[owners]]).astype(INDEX)
-        )
-        return forest
+    def halo(self, touched: Iterable[Array], dtype: np.dtype = SCALAR) -> Halo:
+        """A new halo for the DOFs in these arrays, in which -1 stands for none."""
+        members = np.unique(np.concatenate([[-1], *(index.ravel() for index in touched)]))[1:]
+        rows, ghost = members + self.start, members >= self.size
+        rows[ghost] = self.ghosts[members[ghost] - self.size]
+        return Halo(self.comm, self.ranges, members, rows, self.total + 1, dtype)
 
     def reduce(self, values: Array) -> Array:
         """Sum the ranks' contributions to a ghosted array in place, and give each copy the sum.
@@ -62,15 +53,14 @@ class Numbering:
         It holds PETSc's scalars or its integers, one or a row of them for each DOF.
         """
         if self.comm.size > 1:
-            forest, unit = self.forest(np.arange(self.size, self.total)), unit_of(values.dtype)
+            ghosts = slice(self.size, self.total)
+            halo = self.halo([np.arange(self.size, self.total)], values.dtype)
             for column in values.reshape(len(values), -1).T:
-                shares, sums = column.copy(), column.copy()
-                forest.reduceBegin(unit, shares, sums, MPI.SUM)
-                forest.reduceEnd(unit, shares, sums, MPI.SUM)
-                forest.bcastBegin(unit, sums, shares, MPI.REPLACE)
-                forest.bcastEnd(unit, sums, shares, MPI.REPLACE)
-                column[: self.size], column[self.size :] = sums[: self.size], shares[self.size :]
-            forest.destroy()
+                halo.y[ghosts], sums = column[ghosts], column.copy()
+                halo.flush(sums)
+                halo.fetch(sums)
+                column[: self.size], column[ghosts] = sums[: self.size], halo.x[ghosts]
+            halo.destroy()
         return values
 
     def count(self, elements: Elements) -> Array:

@@ -1,14 +1,20 @@
 """What products with an operator tell: whether it has changed, its constrained rows, and whose cells it has."""
 
+import ctypes
 import math
 
 import numpy as np
+import scipy.sparse.csgraph
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...elements import Elements, cell_chunks
 from ...errors import BrasError, together
+from ...native import plugin
 from ...native.kernels import Array, kernels
+from ...native.library import address_of
 from ...native.plugin import EPSILON, SCALAR
+from .fields import RowFields
 from .numbering import FreeNumbering
 
 #: Element data that differ from the operator by more than this are not the operator's.
@@ -24,15 +30,41 @@ def noise(size: int, seed: int) -> Array:
     return values.astype(SCALAR, copy=False)
 
 
-def fingerprint(matrix: PETSc.Mat) -> int:
-    """A checksum of this rank's rows of the product with a fixed vector. Collective."""
+def times(matrix: PETSc.Mat, values: Array) -> Array:
+    """This rank's rows of the product. Collective."""
     x, y = matrix.createVecs()
-    x.array[:] = noise(x.getLocalSize(), matrix.comm.rank)
+    x.array[:] = values
     matrix.mult(x, y)
-    checksum = kernels.checksum(y.array_r)
+    product = y.array_r.copy()
     x.destroy()
     y.destroy()
-    return checksum
+    return product
+
+
+def stored_checksum(matrix: PETSc.Mat) -> int:
+    """Of an assembled matrix's values on this rank."""
+    plugin.checksum_values(matrix, address_of(kernels.c.checksum), ctypes.byref(checksum := ctypes.c_uint64()))
+    return checksum.value
+
+
+def fingerprint(matrix: PETSc.Mat, fields: RowFields) -> int:
+    """A checksum of products with fixed vectors: one for each field, lest it be rounded away beside another's."""
+    values = noise(matrix.getLocalSize()[1], matrix.comm.rank)
+    return hash(tuple(kernels.checksum(times(matrix, fields.only(f, values))) for f in range(fields.count)))
+
+
+def uncoupled(fields: RowFields, matrix: PETSc.Mat, fixed: Array) -> RowFields:
+    """The fields, with those joined that the matrix couples. Collective."""
+    if fields.labels is None:
+        return fields
+    values, coupled = noise(len(fields.labels), matrix.comm.rank), np.zeros((fields.count,) * 2)
+    values[fixed] = 0
+    for field in range(fields.count):
+        reached = times(matrix, fields.only(field, values)) != 0
+        reached[fixed] = False
+        coupled[field] = np.bincount(fields.labels[reached], minlength=fields.count)
+    count, joined = scipy.sparse.csgraph.connected_components(matrix.comm.tompi4py().allreduce(coupled), directed=False)
+    return RowFields(joined.astype(np.uint8)[fields.labels], tuple(range(count))) if count > 1 else RowFields()
 
 
 def fixed_diagonal(matrix: PETSc.Mat, numbering: FreeNumbering, otherwise: Array | None = None) -> Array:
@@ -43,13 +75,9 @@ def fixed_diagonal(matrix: PETSc.Mat, numbering: FreeNumbering, otherwise: Array
     fixed = numbering.fixed
     if not numbering.comm.allreduce(len(fixed)):
         return np.ones(0)
-    indicator, product = matrix.createVecs()
-    indicator.zeroEntries()
-    indicator.array[fixed] = 1
-    matrix.mult(indicator, product)
-    diagonal = product.array_r[fixed]
-    indicator.destroy()
-    product.destroy()
+    indicator = np.zeros(numbering.size)
+    indicator[fixed] = 1
+    diagonal = times(matrix, indicator)[fixed]
     if otherwise is not None:
         return np.where(np.abs(diagonal) > 0, diagonal, otherwise)
     with together(numbering.comm):
@@ -61,33 +89,45 @@ def fixed_diagonal(matrix: PETSc.Mat, numbering: FreeNumbering, otherwise: Array
     return diagonal
 
 
-def is_operator(elements: Elements, matrix: PETSc.Mat) -> bool:
-    """Compare the two, definite or not, row by row, on a random vector. Collective."""
-    if elements.comm.allreduce(elements.size != matrix.getLocalSize()[0]):
-        return False
-    elements.prepare()
-    numbering = FreeNumbering(elements)
-    size, (x, y, scale) = numbering.size, (numbering.zeros() for _ in range(3))
-    x[:size] = np.random.default_rng(elements.comm.rank).uniform(1, 2, size)
+def mismatch(elements: Elements, numbering: FreeNumbering, fields: RowFields, matrix: PETSc.Mat) -> float:
+    """The largest relative difference between the cells, definite or not, and the matrix. Collective.
+
+    They are compared row by row, on a random vector in one field at a time.
+    """
+    size, values = numbering.size, numbering.zeros()
+    values[:size] = np.random.default_rng(elements.comm.rank).uniform(1, 2, size)
+    values[numbering.fixed] = 0
+    x = np.zeros((len(values), fields.count), SCALAR)
+    x[:size] = np.column_stack([fields.only(field, values[:size]) for field in range(fields.count)])
+    y, scale = np.zeros((2, fields.count, len(values)), SCALAR)
     numbering.reduce(x)
     with together(elements.comm):
         for group, cells in cell_chunks(elements):
             index = numbering.local[elements.groups[group].dofs[cells]]
-            terms = elements.groups[group].matrices(cells) * x[index][:, None, :]
-            np.add.at(y, index, terms.sum(axis=2))
-            np.add.at(scale, index, np.abs(terms).sum(axis=2))
-    given, product = matrix.createVecs()
-    given.array[:] = x[:size]
-    matrix.mult(given, product)
-    agrees = (
-        np.abs(numbering.reduce(y)[:size] - product.array_r) <= MISMATCH_LIMIT * numbering.reduce(scale)[:size].real
-    )
-    # A constrained row holds only its diagonal, so it does not notice a change in the other entries.
-    fixed = product.array_r[numbering.fixed]
-    given.array[:] = 0
-    given.array[numbering.fixed] = x[numbering.fixed]
-    matrix.mult(given, product)
-    agrees[numbering.fixed] = fixed == product.array_r[numbering.fixed]
-    given.destroy()
-    product.destroy()
-    return not elements.comm.allreduce(not agrees.all())
+            matrices, given = elements.groups[group].matrices(cells), x[index]
+            products, sizes = matrices @ given, np.abs(matrices) @ np.abs(given)
+            # An entry that should be zero is as uncertain as the others between the same two fields.
+            member = (given != 0).astype(float)
+            sizes += member @ (member.swapaxes(1, 2) @ sizes) / index.shape[1]
+            for field in range(fields.count):
+                kernels.accumulate(index, np.ascontiguousarray(products[..., field]), y[field])
+                kernels.accumulate(index, np.ascontiguousarray(sizes[..., field], SCALAR), scale[field])
+    worst = 0.0
+    for field in range(fields.count):
+        error = np.abs(numbering.reduce(y[field])[:size] - times(matrix, x[:size, field]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.where(error == 0, 0, error / numbering.reduce(scale[field])[:size].real)
+        worst = max(worst, float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(initial=0)))
+    if elements.comm.allreduce(len(numbering.fixed)):  # their columns too must hold nothing but the diagonal
+        values[:] = 0
+        values[numbering.fixed] = noise(len(numbering.fixed), elements.comm.rank)
+        worst = math.inf if np.delete(times(matrix, values[:size]), numbering.fixed).any() else worst
+    return elements.comm.allreduce(worst, op=MPI.MAX)
+
+
+def is_operator(elements: Elements, matrix: PETSc.Mat) -> bool:
+    """Collective."""
+    if elements.comm.allreduce(elements.size != matrix.getLocalSize()[0]):
+        return False
+    elements.prepare()
+    return mismatch(elements, FreeNumbering(elements), RowFields(), matrix) <= MISMATCH_LIMIT

@@ -11,9 +11,9 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ...elements import CHUNK_BYTES, Elements, spans
+from ...elements import Elements, chunks
 from ...errors import together
-from ...native.kernels import Array, kernels
+from ...native.kernels import Array, by_cell, kernels
 from ...native.plugin import INDEX, SCALAR, matrix_state
 from ..bras.signs import positive
 from ..fast.batches import Layout
@@ -24,11 +24,6 @@ from ..parallel.numbering import FreeNumbering
 from ..parallel.sparse import Sparse, padded, pattern, sizes, stacked
 
 _ADD = PETSc.InsertMode.ADD_VALUES
-
-
-def _by_cell(values: Array) -> Array:
-    """From (batches, entries, lanes) to (cells, entries)."""
-    return values.transpose(0, 2, 1).reshape(-1, values.shape[1])
 
 
 class CellSchur:
@@ -44,7 +39,7 @@ class CellSchur:
 
     def _indices(self) -> list[Array]:
         """The rows of each cell, in the order of `_sets`. A dropped DOF has an empty one after the ghosts'."""
-        indices = [*(_by_cell(batches.index) for batches in self._layout.classes), self._numbering.fixed[:, None]]
+        indices = [*(by_cell(batches.index) for batches in self._layout.classes), self._numbering.fixed[:, None]]
         return [np.where(index < 0, self._numbering.total, index).astype(np.int32) for index in indices]
 
     def _local_rows(self, a01: PETSc.Mat, a10: PETSc.Mat) -> tuple[list[csr_array], Array]:
@@ -102,7 +97,7 @@ class CellSchur:
         columns, matrix, (*indices, fixed_index) = np.append(columns, INDEX.type(-1)), self.matrix, self._indices()
 
         def add(sets: csr_array, cells: Array, index: Array, factor: Array, signs: Array | int) -> None:
-            for part in spans(len(cells), 4 * CHUNK_BYTES // (SCALAR.itemsize * max(sizes(sets[cells]).max(), 1) ** 2)):
+            for part in chunks(len(cells), int(sizes(sets[cells]).max()) ** 2 // 4):  # calls cost more than misses
                 reached, rows = padded(sets, cells[part]), index[cells[part]]
                 g, h = (factor[part] @ side.blocks(rows, reached) for side in (left, right))
                 h *= -signs if isinstance(signs, int) else -signs[part, None, None]
@@ -112,10 +107,10 @@ class CellSchur:
         matrix.zeroEntries()
         with contextlib.ExitStack() as finish, together(self._numbering.comm):
             finish.callback(matrix.assemble)
-            for sets, index, chunks in zip(self._sets, indices, factors, strict=False):
+            for sets, index, packs in zip(self._sets, indices, factors, strict=False):
                 done, (row, column) = 0, np.tril_indices(n := index.shape[1])
-                while chunks:
-                    packed = _by_cell(chunks.pop(0))
+                while packs:
+                    packed = by_cell(packs.pop(0))
                     cells, done = done + np.arange(len(packed)), done + len(packed)
                     factor = np.zeros((len(cells), n, n), SCALAR)
                     factor[:, row, column] = packed

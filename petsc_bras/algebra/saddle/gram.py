@@ -116,7 +116,8 @@ def diagonal_root(matrix: PETSc.Mat) -> PETSc.Mat | None:
 
 def schur_factor(of_inverse: PETSc.Mat, a01: PETSc.Mat, of_a11: PETSc.Mat | None = None) -> PETSc.Mat:
     """[G_C; G_X A01] as a new AIJ matrix: the factor of C + A01^H X A01, from those of X and of C."""
-    product = of_inverse.matMult(as_aij(a01, "A01"))
+    with as_aij(a01, "A01") as entries:
+        product = of_inverse.matMult(entries)
     if of_a11 is None:
         factor = product.duplicate(copy=True)  # without the product's own data
         product.destroy()

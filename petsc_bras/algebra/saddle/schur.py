@@ -1,5 +1,7 @@
 """The approximate Schur complement A11 - A10 X A01."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -8,7 +10,9 @@ from ...errors import BrasError, together
 from ...native.kernels import Array
 from ...native.plugin import matrix_state
 from ..parallel.matrices import as_aij, from_rows, to_rows
-from ..parallel.probe import noise
+from ..parallel.probe import noise, times
+
+BLOCKS = "Each block of the Schur complement"
 
 
 class SchurProduct:
@@ -28,7 +32,10 @@ class SchurProduct:
                 : len(given)
             ]:
                 raise BrasError(f"X, A01, A10 and A11 do not fit together: their sizes on this rank are {sizes}.")
-        blocks = [as_aij(block, "Each block of the Schur complement") for block in given]
+        with ExitStack() as copies:
+            return self._multiply([copies.enter_context(as_aij(block, BLOCKS)) for block in given])
+
+    def _multiply(self, blocks: list[PETSc.Mat]) -> PETSc.Mat:
         if (patterns := [matrix_state(block)[:2] for block in blocks]) != self._patterns:
             self.destroy()
         self._right = blocks[0].matMult(blocks[1], self._right)
@@ -38,11 +45,8 @@ class SchurProduct:
             self.matrix, structure = self._product.duplicate(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         self.matrix.zeroEntries()
         self.matrix.axpy(-1, self._product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        if a11:
+        if len(blocks) > 3:
             self.matrix.axpy(1, blocks[3], structure)
-        for block, original in zip(blocks, given, strict=True):
-            if block is not original:
-                block.destroy()
         self._patterns = patterns
         return self.matrix
 
@@ -64,12 +68,8 @@ def schur_matrix(inverse: PETSc.Mat, a01: PETSc.Mat, a10: PETSc.Mat, a11: PETSc.
 
 def _is_decoupled(matrix: PETSc.Mat, diagonal: Array, chosen: Array) -> bool:
     """Whether the chosen columns hold nothing but their diagonal, as those of Dirichlet conditions do."""
-    x, y = matrix.createVecs()
-    x.array[:] = chosen * noise(len(chosen), matrix.comm.rank)
-    matrix.mult(x, y)
-    alone = np.allclose(y.array_r, diagonal * x.array_r, rtol=1e-6, atol=0)
-    x.destroy()
-    y.destroy()
+    x = chosen * noise(len(chosen), matrix.comm.rank)
+    alone = np.allclose(times(matrix, x), diagonal * x, rtol=1e-6, atol=0)
     return not matrix.comm.tompi4py().allreduce(not alone)
 
 
@@ -99,9 +99,9 @@ def diagonal_inverse(matrix: PETSc.Mat, result: PETSc.Mat | None) -> PETSc.Mat:
 def cell_constants(a10: PETSc.Mat, constant: Array | None) -> PETSc.Mat:
     """The prolongation from one constant a cell into a discontinuous space, in which 1 has the values `constant`.
 
-    Consecutive rows of A10 that have the same pattern are taken to be one cell's. Collective.
+    Consecutive rows of A10, an AIJ matrix, that have the same pattern are taken to be one cell's. Collective.
     """
-    rows, comm = to_rows(as_aij(a10, "A10")), a10.comm.tompi4py()
+    rows, comm = to_rows(a10), a10.comm.tompi4py()
     rows.data[:] = 1
     differs = np.diff((rows[1:] != rows[:-1]).indptr) > 0 if rows.shape[0] else np.zeros(0, bool)
     cell = np.cumsum(np.concatenate([[0], differs]))[: rows.shape[0]]

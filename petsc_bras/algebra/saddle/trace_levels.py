@@ -1,15 +1,18 @@
 """The two levels that precondition the Hermitian part of H: block Jacobi on the facets, and one constant a cell."""
 
+from contextlib import AbstractContextManager
+
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ...elements import CHUNK_BYTES, spans
+from ...elements import chunks
 from ...errors import BrasError, together
 from ...native.kernels import Array, kernels
 from ...native.loop import PartsOperator
 from ...native.parts import Blocks, Encoding
 from ...native.plugin import EPSILON, INDEX, SCALAR
+from ..parallel.inner import destroy, gamg, set_up_inner, supplied
 from ..parallel.matrices import from_rows
 from .hybrid import HybridSystem
 from .traces import Traces
@@ -17,6 +20,13 @@ from .traces import Traces
 #: Z^H H Z is singular under all-flux conditions, and where Z has a chequerboard in its null space. Raising its
 #: diagonal by this fraction keeps the factorisation of the coarsest level finite.
 COARSE_SHIFT = 1e4 * EPSILON
+#: Smoothing before and after the correction halves the iterations, for three products with H in place of one. That pays
+#: up to this many traces on a cell.
+MOST_TRACES_IN_TURN = 16
+#: The most facets of a cell bound the spectrum of D^-1 H. Below 2 over that bound, the cycle is positive definite.
+DAMPING = 1.98
+#: Squaring a graph that already joins neighbours' neighbours would be most of the set-up at degree 1.
+_GAMG = gamg(aggressive=True) | {"pc_gamg_aggressive_square_graph": False}
 _SMOOTH_EVENT = PETSc.Log.Event("BRASFacetSolve")
 
 
@@ -27,7 +37,7 @@ def _facet_inverses(starts: Array, size: int, entries: Array, multiple: float) -
     index = np.pad(starts.astype(np.int32), (0, padding), mode="edge").reshape(-1, 1, lanes) + offsets[:, None]
     part = Blocks(Encoding.PACKED, SCALAR, index)
     row, column = np.tril_indices(size)
-    for span in spans(len(index), CHUNK_BYTES // (size * size * lanes * SCALAR.itemsize)):
+    for span in chunks(len(index), size * size * lanes):
         packed = np.ascontiguousarray(entries[index[span][:, row], column[:, None]])
         diagonal = np.ascontiguousarray(packed[:, row == column])
         weight = np.ones_like(diagonal)
@@ -43,7 +53,7 @@ def _facet_inverses(starts: Array, size: int, entries: Array, multiple: float) -
 
 
 def facet_jacobi(traces: Traces, sums: Array, multiple: float) -> PartsOperator:
-    """A multiple of the inverse of H's diagonal blocks. `sums` is what `HybridSystem.fill` returns. Collective."""
+    """A multiple of the inverse of H's diagonal blocks. `sums` is that of `Values`. Collective."""
     starts = traces.starts[traces.starts <= traces.numbering.size]
     sizes, operator = np.diff(starts), PartsOperator(_SMOOTH_EVENT)
     with together(traces.numbering.comm):
@@ -52,11 +62,16 @@ def facet_jacobi(traces: Traces, sums: Array, multiple: float) -> PartsOperator:
     return operator
 
 
+def diagonal(traces: Traces, sums: Array) -> Array:
+    """That of H, ghosted."""
+    rows = np.arange(traces.numbering.total)
+    return np.append(sums[rows, 2 + rows - traces.facet[:-1]], 1)
+
+
 def cell_modes(traces: Traces, sums: Array) -> Array:
     """The entries of Z in the columns `traces.cells`. Its rows add up to the trace of the function 1."""
-    rows = np.arange(traces.numbering.total)
-    diagonal = np.append(sums[rows, 2 + rows - traces.facet[:-1]], 1)
-    return sums[:, :2] / np.where(diagonal == 0, 1, diagonal)[:, None]
+    entries = diagonal(traces, sums)
+    return sums[:, :2] / np.where(entries == 0, 1, entries)[:, None]
 
 
 def restriction(traces: Traces, modes: Array) -> PETSc.Mat:
@@ -81,14 +96,66 @@ def coarse_matrix(system: HybridSystem, modes: Array) -> PETSc.Mat:
     if len(own):
         matrix.setValuesRCV(own, own, np.zeros(own.shape, SCALAR), addv=True)
     for item in system.classes:
-        for span in spans(item.batches.count, CHUNK_BYTES // (size * size * kernels.lanes * SCALAR.itemsize)):
+        for span in item.batches.chunks(size * size):
             columns, blocks = item.inverses.galerkin(span, modes, traces.cells, size)
             matrix.setValuesRCV(columns, columns, blocks, addv=True)
     matrix.assemble()
     matrix.realPart()
-    diagonal = matrix.getDiagonal()
-    diagonal.array[:] = np.where(diagonal.array_r == 0, 1, (1 + COARSE_SHIFT) * diagonal.array_r.real)
-    matrix.setDiagonal(diagonal)
-    diagonal.destroy()
+    entries = matrix.getDiagonal()
+    entries.array[:] = np.where(entries.array_r == 0, 1, (1 + COARSE_SHIFT) * entries.array_r.real)
+    matrix.setDiagonal(entries)
+    entries.destroy()
     matrix.setOption(PETSc.Mat.Option.SPD if SCALAR.kind == "f" else PETSc.Mat.Option.HERMITIAN, True)
     return matrix
+
+
+def coarse_defaults(coarse: PETSc.PC) -> AbstractContextManager[None]:
+    """Our tuning of GAMG, unless the user has chosen another type."""
+    prefix = coarse.getOptionsPrefix()
+    return supplied(prefix, _GAMG if PETSc.Options(prefix).getString("pc_type", coarse.getType()) == "gamg" else {})
+
+
+class TwoLevels:
+    """Block Jacobi on the facets, and the correction Z (Z^H H Z)^-1 Z^H by `coarse`, which stays the caller's."""
+
+    def __init__(self, system: HybridSystem, owner: PETSc.PC, coarse: PETSc.PC) -> None:
+        traces, sums, facets = system.traces, system.values.sums, max(system.traces.neighbours, 1)
+        self._width, self._in_turn = traces.width, traces.width * facets <= MOST_TRACES_IN_TURN
+        self._smoother = facet_jacobi(traces, sums, -DAMPING / facets if self._in_turn else -1)
+        self._hermitian, self._defect = system.operator, owner.getOperators()[0].createVecLeft()
+        self._owned, self.coarse = [self._defect], None
+        if not traces.numbering.comm.allreduce(bool((modes := cell_modes(traces, sums)).any())):
+            return  # there is no second field
+        self._restriction, matrix = restriction(traces, modes), coarse_matrix(system, modes)
+        self._rhs, self._correction = matrix.createVecs()
+        self._owned += [self._restriction, matrix, self._rhs, self._correction]
+        self.coarse = coarse
+        coarse.setOperators(matrix)
+        with coarse_defaults(coarse):
+            set_up_inner(owner, coarse)
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        load, defect, result = x.array_r, self._defect.array, y.array
+        result.fill(0)
+        self._smoother.add(np.negative(load, out=defect), result)
+        if self.coarse is None:
+            return
+        if self._in_turn:
+            self._hermitian.add(result, defect)
+        self._restriction.mult(self._defect, self._rhs)
+        self._rhs.scale(-1)
+        self.coarse.apply(self._rhs, self._correction)
+        self._restriction.multHermitianAdd(self._correction, y, y)
+        if self._in_turn:
+            self._hermitian.add(result, np.negative(load, out=defect))
+            self._smoother.add(defect, result)
+
+    def describe(self) -> str:
+        joint = "before and after" if self._in_turn else "added to"
+        more = "" if self.coarse is None else f", {joint} this solver on one constant a cell:"
+        return f"block Jacobi on facets of up to {self._width} traces{more}"
+
+    def destroy(self) -> None:
+        if self.coarse is not None:
+            self.coarse.reset()
+        destroy(*self._owned)

@@ -53,13 +53,14 @@ def _spaces(count: int, forms: dict[tuple[int, int], Any]) -> list[Any]:
     spaces, meshes = dict(used), [*(space.mesh for _, space in used), *(form.mesh for form in forms.values())]
     if len(spaces) < count:
         raise blocks.zero_form()
+    if not all(space.contains(spaces[field]) and spaces[field].contains(space) for field, space in used):
+        raise blocks.different_spaces()
     # Only a Real space has a DOF that is not on any entity of the cell.
     layouts = (part.dofmap for space in spaces.values() for part, _ in simple_spaces(space))
-    blocks.check_spaces(
-        same=all(space.contains(spaces[field]) and spaces[field].contains(space) for field, space in used),
-        real=any(layout.index_map.size_global == 1 < _all_cells(meshes[0]) for layout in layouts),
-        one_mesh=all(mesh.topology is meshes[0].topology for mesh in meshes),
-    )
+    if any(layout.index_map.size_global == 1 < _all_cells(meshes[0]) for layout in layouts):
+        raise blocks.real_block()
+    if not all(mesh.topology is meshes[0].topology for mesh in meshes):
+        raise blocks.several_meshes()
     return [spaces[field] for field in range(count)]
 
 
@@ -80,6 +81,19 @@ def _global_rows(spaces: list[Any], sizes: Array, rank: int) -> list[Array]:
         first = np.concatenate([own, nodes.ghosts * width + shift[nodes.owners]])
         rows.append((first[:, None] + np.arange(width)).ravel().astype(INDEX))
     return rows
+
+
+def _fields(spaces: list[Any], offsets: Array) -> Array:
+    """That of each local DOF. Every part of a mixed element is a field."""
+    fields = np.zeros(offsets[-1], np.uint8)
+    parts = [
+        (start, space, place)
+        for start, space in zip(offsets, spaces, strict=False)
+        for _, place in simple_spaces(space)
+    ]
+    for number, (start, space, place) in enumerate(parts[1:], 1):
+        fields[start + blocks.unrolled(space.dofmap.map(), space.dofmap.bs)[:, place]] = min(number, 255)
+    return fields
 
 
 def _constrained(spaces: list[Any], offsets: Array, bcs: Sequence[Any]) -> Array:
@@ -132,4 +146,5 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
         prepare=prepare,
         origin="a DOLFINx form",
         factors=functools.partial(factors_of, spaces, parts[0]),
+        fields=_fields(spaces, offsets),
     )

@@ -70,4 +70,5 @@ def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: di
         origin="a Firedrake form",
         inputs=(given, *bcs),
         factors=functools.partial(factors_of, form, form_compiler_parameters, evaluate),
+        fields=np.repeat(np.arange(len(space)).clip(max=255).astype(np.uint8), np.diff(offsets)),
     )

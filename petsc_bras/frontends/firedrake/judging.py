@@ -52,7 +52,10 @@ def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
 
     _check_bilinear(form)
     space, trial_space = (argument.function_space() for argument in form.arguments())
-    blocks.check_spaces(same=space == trial_space, real=any(field.ufl_element().family() == "Real" for field in space))
+    if space != trial_space:
+        raise blocks.different_spaces()
+    if any(field.ufl_element().family() == "Real" for field in space):
+        raise blocks.real_block()
     if any("Trace" in repr(field.ufl_element()) for field in space) and any(
         integral.integral_type() not in _CELL_LOCAL for integral in form.integrals()
     ):
@@ -62,7 +65,8 @@ def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
             "several."
         )
     check_cell_local({integral.integral_type() for integral in form.integrals()})
-    blocks.check_spaces(one_mesh=len({field.mesh().topology for field in space}) == 1)
+    if len({field.mesh().topology for field in space}) > 1:
+        raise blocks.several_meshes()
     if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):
         raise BrasError(
             "BRAS takes DirichletBC conditions only, as an EquationBC makes the operator nonsymmetric. Use gmres with "

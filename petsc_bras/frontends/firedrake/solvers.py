@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ...algebra.parallel.probe import is_operator
 from ...elements import Elements
 from ...errors import BrasError
-from ...native.kernels import kernels
+from ...native.kernels import Array, kernels
 from .forms import elements_from_form
 from .judging import expanded, is_zero
 
@@ -73,10 +73,22 @@ def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements
     return max(origins, key=lambda origin: prefix.startswith(origin.prefix) * len(origin.prefix)).elements(previous)
 
 
+def _solver_context(pc: PETSc.PC) -> Any:
+    stack = dm.getAttr("__appctx__") if (dm := pc.getDM()) else None
+    return stack[-1] if stack else None
+
+
 def is_declared_constant(pc: PETSc.PC) -> bool:
     """Whether the PC serves a Firedrake solver whose Jacobian is constant, and so will be solved with many times."""
-    stack = dm.getAttr("__appctx__") if (dm := pc.getDM()) else None
-    return bool(stack and stack[-1]._problem._constant_jacobian)
+    return (context := _solver_context(pc)) is not None and bool(context._problem._constant_jacobian)
+
+
+def present_state(pc: PETSc.PC) -> Array | None:
+    """If the PC serves a Firedrake solver: the function that the solve will correct."""
+    if (context := _solver_context(pc)) is None:
+        return None
+    with context._x.dat.vec_ro as state:
+        return state.array_r.copy() if state.getSize() == pc.getOperators()[1].getSize()[0] else None
 
 
 def watch_form(matrix: PETSc.Mat) -> Callable[[], int] | None:

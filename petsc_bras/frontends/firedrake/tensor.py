@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...elements import Basis, Component, Factors, Pullback, WeightedMass, no_factors
+from ...errors import BrasError
 from ...native.kernels import Array
 from .cells import Cells
-from .weights import gauss_points, scalar_weight
+from .weights import can_be_interpolated, gauss_points, scalar_weight
 
 _PULLBACKS = {
     "IdentityPullback": Pullback.IDENTITY,
@@ -132,22 +133,34 @@ def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate: Callable[
     compiled = functools.cache(lambda: compile_integrals(form, parameters, diagonal=True))
 
     @functools.cache
-    def terms() -> list[tuple[Any, int]]:
+    def terms() -> list[tuple[Any, frozenset[int]]]:
         """Each integral's weight and points, if all are mass terms with a Gauss rule that keeps them definite."""
         weights = [scalar_weight(i.integrand(), arguments) if i.integral_type() == "cell" else None for i in integrals]
         if any(weight is None for weight in weights):
             return []
         points = [gauss_points(integral, parameters) for integral in integrals]
-        enough = min(map(abs, points)) >= min(max(component.positions.shape) for component in components)
+        enough = min(min(counts, default=0) for counts in points) >= min(
+            max(component.positions.shape) for component in components
+        )
         return [*zip(weights, points, strict=True)] if enough else []
 
     @functools.cache
     def mass() -> tuple[_Mass, WeightedMass | None] | None:
         one_vector = pullback in (Pullback.IDENTITY, Pullback.DENSITY) or width == 1
         whole = len(terms()) == 1 and integrals[0].subdomain_id() in ("everywhere", "otherwise", ("otherwise",))
-        if pullback is None or not (one_vector and whole and terms()[0][1] > 0 and len(form.ufl_domains()) == 1):
+        if pullback is None or not (one_vector and whole and len(form.ufl_domains()) == 1):
             return None
-        return (data := _Mass(mesh, *terms()[0])), data.record(pullback, terms()[0][1])
+        weight, (points, *others) = terms()[0]
+        if others or not can_be_interpolated(weight):
+            return None
+        try:
+            return (data := _Mass(mesh, weight, points)), data.record(pullback, points)
+        except BrasError:  # the cells' map is no tensor product
+            return None
+
+    def is_cheap_mass() -> bool:
+        """A single term that cannot be applied by its factors would be slower than with dense matrices."""
+        return len(terms()) > 1 or (len(terms()) == 1 and (mass() is not None or len(terms()[0][1]) > 1))
 
     def prepare() -> int:
         evaluate()
@@ -160,4 +173,4 @@ def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate: Callable[
         sums = functools.reduce(np.add, (integral.evaluate(columns, first, total) for integral in compiled()))
         return sums if picks is None else sums[picks]
 
-    return Factors(components, diagonals, prepare, lambda: bool(terms()), lambda: (mass() or (None, None))[1])
+    return Factors(components, diagonals, prepare, is_cheap_mass, lambda: (mass() or (None, None))[1])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-_POINTS: dict[tuple[str, Any], int] = {}
+_POINTS: dict[tuple[str, Any], frozenset[int]] = {}
 
 
 def _coefficient(integrand: Any, arguments: tuple[Any, ...], indices: tuple[tuple[int, ...], ...]) -> Any:
@@ -42,18 +42,31 @@ def scalar_weight(integrand: Any, arguments: tuple[Any, ...]) -> Any:
     return weight if isotropic and all(isinstance(term, ufl.classes.Zero) for term in couplings) else None
 
 
-def gauss_points(integral: Any, parameters: dict[str, Any] | None) -> int:
-    """How many the integral has along each axis, or 0 if its rule is not such a product."""
+def can_be_interpolated(weight: Any) -> bool:
+    """Whether the weight has a value at any point of a cell, and not only under the form's own quadrature."""
+    import ufl
+    from ufl.corealg.traversal import unique_pre_traversal
+
+    return not any(
+        isinstance(node, ufl.classes.CellAvg | ufl.classes.FacetAvg | ufl.classes.QuadratureWeight)
+        or (isinstance(node, ufl.Coefficient) and "Quadrature" in repr(node.ufl_element()))
+        for node in unique_pre_traversal(weight)
+    )
+
+
+def gauss_points(integral: Any, parameters: dict[str, Any] | None) -> frozenset[int]:
+    """The numbers of points that the integral has along its axes. Empty if its rule is not Gauss's."""
+    import firedrake
     import ufl
     from tsfc.ufl_utils import compute_form_data
 
-    settings = (parameters or {}) | integral.metadata()
+    settings = dict(firedrake.parameters["form_compiler"]) | (parameters or {}) | integral.metadata()
     if settings.get("quadrature_rule", "auto") not in ("auto", "default", None):
-        return 0
+        return frozenset()
     form, degree = ufl.Form([integral]), settings.get("quadrature_degree", "auto")
     if (key := (form.signature(), degree)) not in _POINTS:
         if degree in ("auto", "default", None, -1):
             degree = compute_form_data(form).integral_data[0].integrals[0].metadata()["estimated_polynomial_degree"]
-        counts = {part // 2 + 1 for part in np.ravel(np.hstack(degree if isinstance(degree, tuple) else [degree]))}
-        _POINTS[key] = int(counts.pop()) if len(counts) == 1 else -int(min(counts))
+        degrees = np.ravel(np.hstack(degree if isinstance(degree, tuple) else [degree]))
+        _POINTS[key] = frozenset(int(part) // 2 + 1 for part in degrees)
     return _POINTS[key]

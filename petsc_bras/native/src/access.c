@@ -118,3 +118,44 @@ PetscErrorCode PetscBrasComposeReduction(DM dm, PetscObject holder)
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
+
+typedef uint64_t Checksum(int64_t words, const void *data);
+
+static PetscErrorCode AddValues(Mat A, Checksum *checksum, uint64_t *sum)
+{
+  const PetscScalar *values;
+  PetscBool          parallel, serial;
+  PetscInt           first, last, length;
+  Mat                blocks[2];
+  MatInfo            info;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPIAIJ, &parallel));
+  PetscCall(PetscObjectTypeCompare((PetscObject)A, MATSEQAIJ, &serial));
+  if (parallel) {
+    PetscCall(MatMPIAIJGetSeqAIJ(A, blocks, blocks + 1, NULL));
+    for (int k = 0; k < 2; k++) PetscCall(AddValues(blocks[k], checksum, sum));
+  } else if (serial) {
+    PetscCall(MatGetInfo(A, MAT_LOCAL, &info));
+    PetscCall(MatSeqAIJGetArrayRead(A, &values));
+    *sum = 31 * *sum + checksum((int64_t)info.nz_used * (int64_t)sizeof(*values) / 4, values);
+    PetscCall(MatSeqAIJRestoreArrayRead(A, &values));
+  } else {
+    PetscCall(MatGetOwnershipRange(A, &first, &last));
+    PetscCall(MatGetRowUpperTriangular(A));
+    for (PetscInt row = first; row < last; row++) {
+      PetscCall(MatGetRow(A, row, &length, NULL, &values));
+      *sum = 31 * *sum + checksum(length * (int64_t)sizeof(*values) / 4, values);
+      PetscCall(MatRestoreRow(A, row, &length, NULL, &values));
+    }
+    PetscCall(MatRestoreRowUpperTriangular(A));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* A checksum of the values that an assembled matrix stores on this rank. */
+PetscErrorCode PetscBrasChecksum(Mat A, Checksum *checksum, uint64_t *sum)
+{
+  *sum = 0;
+  return AddValues(A, checksum, sum);
+}

@@ -6,12 +6,13 @@
 
 /* Keep in step with CellInverses in native/hybrid.py. Index arrays are in lanes. */
 typedef struct {
-  count          n, m, none; /* `none` is what `rows` holds for a dropped DOF */
-  const int32_t *order, *rows, *traces;
-  const int8_t  *signs;      /* the entries of C; 0 where there is no trace */
-  const uint8_t *second;     /* (n): whether a DOF is of the second field */
-  const scalar  *factors;    /* (n): G_K inverts the element matrix with its rows multiplied by these */
-  const scalar  *constant;   /* (n): the function 1 in the second field */
+  count          n, m;
+  const int32_t *order, *rows, *traces; /* a DOF that is dropped, or has no trace, takes another's index */
+  const int8_t  *signs;           /* the entries of C; 0 where there is no trace */
+  const uint8_t *second;          /* (n): whether a DOF's field has no traces */
+  const scalar  *factors, *units; /* (n): G_K inverts the element matrix with its rows and its columns times these */
+  const scalar  *constant;        /* (n): the function 1 in the second field */
+  const vec     *weights;         /* (batches, m): each copy's share of its DOF */
   vec           *hermitian, *skew; /* the second is NULL if it is zero */
 } Cells;
 
@@ -62,45 +63,67 @@ static void invert_pivoted(count n, count width, scalar *a, int32_t *place)
 }
 
 /* The symmetric scaling that gives the first field a unit diagonal, and the second a largest coupling of 1. It is 0 for
-   a dropped DOF. `rows` is in lanes, and starts at the cell's own. */
-static void equilibrate(const Cells *c, const scalar *matrix, const int32_t *rows, PetscReal *scale)
+   a dropped DOF. `dropped` is in lanes, and starts at the cell's own. */
+static void equilibrate(const Cells *c, const scalar *matrix, count width, const uint8_t *dropped, PetscReal *scale)
 {
   const count n = c->n;
 
   for (int second = 0; second < 2; second++)
     for (count j = 0; j < n; j++) {
       if (c->second[j] != second) continue;
-      double size = sqrt(magnitude(c->factors[j] * matrix[c->order[j] * (n + 1)]));
+      double size = sqrt(magnitude(matrix[j * (width + 1)]));
       for (count i = 0; second && i < n; i++)
-        if (!c->second[i]) size = worse(size, magnitude(matrix[c->order[i] * n + c->order[j]]) * scale[i]);
-      scale[j] = rows[j * LANES] == c->none ? 0 : size > 0 ? 1 / size : 1;
+        if (!c->second[i]) size = worse(size, magnitude(matrix[i * width + j]) * scale[i]);
+      scale[j] = dropped[j * LANES] ? 0 : size > 0 ? 1 / size : 1;
     }
 }
 
-/* Inverts batches [first, last), whose matrices are given cell by cell, into `hermitian` and into `skew`, which starts
-   at the first batch as all other outputs do. modes = C A_K constant. For each cell after equilibration, measures gets
-   the largest entry of A - A^H and the maximum norm of the inverse. `work` has room for n rows of whole vectors. */
-void hybrid_invert(const Cells *c, count first, count last, const scalar *matrices, scalar *work, vec *skew, vec *modes,
-                   double *measures)
+/* Copies lane l's matrix to `a`, in the cells' order and units. Meanwhile it fills in that lane of `norms` (2 n), the
+   squared norms of the given columns and then of the given rows; and of modes = C A_K constant. */
+static void load_cell(const Cells *c, count batch, int l, const scalar *matrix, const uint8_t *dropped, count width,
+                      scalar *a, vec *norms, vec *modes)
 {
-  const count n = c->n, m = c->m, width = (n + LANES - 1) / LANES * LANES;
+  const count n = c->n, m = c->m;
+  double      columns[n];
+
+  memset(columns, 0, sizeof(columns));
+  for (count i = 0; i < n; i++, a += width) {
+    const scalar *given = matrix + c->order[i] * n;
+    double        row   = 0;
+    scalar        mode  = 0;
+    for (count j = 0; j < n; j++) {
+      const scalar entry = dropped[i * LANES] || dropped[j * LANES] ? 0 : given[c->order[j]];
+      row += ABS2(entry), columns[j] += ABS2(entry);
+      a[j] = entry * c->factors[i] * c->units[j];
+    }
+    for (count j = n; j < width; j++) a[j] = 0;
+    LANE(norms[n + i], l) = row;
+    for (count j = m; i < m && j < n; j++) mode += a[j] * c->constant[j];
+    if (i < m) LANE(modes[i], l) = mode * c->signs[(batch * m + i) * LANES + l];
+  }
+  for (count j = 0; j < n; j++) LANE(norms[j], l) = columns[j];
+}
+
+/* Inverts batches [first, last), whose matrices are given cell by cell, into `hermitian` and into `skew`, which starts
+   at the first batch as `dropped` and all other outputs do. For each cell after equilibration, measures gets the
+   largest entry of A - A^H and the maximum norm of the inverse. `work` has room for n rows of whole vectors. */
+void hybrid_invert(const Cells *c, count first, count last, const scalar *matrices, const uint8_t *dropped,
+                   scalar *work, vec *skew, vec *norms, vec *modes, double *measures)
+{
+  const count n = c->n, width = (n + LANES - 1) / LANES * LANES;
   PetscReal   scale[n];
   int32_t     place[n];
 
-  for (count b = first; b < last; b++, skew += TRI(n), modes += m)
+  for (count b = first; b < last; b++, dropped += n * LANES, skew += TRI(n), norms += 2 * n, modes += c->m)
     for (int l = 0; l < LANES; l++, matrices += n * n, measures += 2) {
       double asymmetry = 0, norm = 0;
-      equilibrate(c, matrices, c->rows + b * n * LANES + l, scale);
+      load_cell(c, b, l, matrices, dropped + l, width, work, norms, modes);
+      equilibrate(c, work, width, dropped + l, scale);
       for (count i = 0; i < n; i++) {
-        const scalar *given = matrices + c->order[i] * n, factor = c->factors[i] * scale[i];
-        scalar       *row = work + i * width, mode = 0;
-        for (count j = 0; j < n; j++) row[j] = given[c->order[j]] * factor * scale[j];
-        for (count j = n; j < width; j++) row[j] = 0;
+        scalar *row = work + i * width;
+        for (count j = 0; j < n; j++) row[j] *= scale[i] * scale[j];
         for (count j = 0; j <= i; j++) asymmetry = worse(asymmetry, magnitude(row[j] - CONJ(work[j * width + i])));
         if (scale[i] == 0) row[i] = 1;
-        if (i >= m) continue;
-        for (count j = m; j < n; j++) mode += given[c->order[j]] * c->constant[j];
-        LANE(modes[i], l) = mode * c->signs[(b * m + i) * LANES + l];
       }
       invert_pivoted(n, width, work, place);
       for (count i = 0, e = 0; i < n; i++) {
@@ -134,28 +157,30 @@ INLINE void triangle_product(count n, const vec *t, PetscReal below, PetscReal a
   }
 }
 
-/* With u = G (f_br + C^T y), or its adjoint's product: r += C u, and x += the mean of u's copies. Any of the four may
-   be NULL, but x needs f. Each is ghosted, and ends with an entry for the DOFs that it lacks. */
+/* With u = G (f_br + C^T y), or its adjoint's product: r += C u, and x += the weighted mean of u's copies. Any of the four may
+   be NULL, but x needs f. f and x are in the operator's own units. */
 void hybrid_apply(const Cells *c, count batches, count adjoint, const scalar *f, const scalar *y, scalar *r, scalar *x)
 {
-  const count n = c->n, m = c->m, used = f ? n : m;
-  vec         u[n], v[n], signs[m];
+  const count   n = c->n, m = c->m, used = f ? n : m;
+  const scalar *in = adjoint ? c->units : c->factors, *out = adjoint ? c->factors : c->units;
+  vec           u[n], v[n], signs[m];
 
   for (count b = 0; b < batches; b++) {
     const int32_t *rows = c->rows + b * n * LANES, *traces = c->traces + b * m * LANES;
+    const vec     *weights = c->weights + b * m;
     load_signs(c, b, signs);
     for (count i = 0; i < used; i++) {
       u[i] = v[i] = ZERO;
-      if (f) v[i] = gather(f, rows + i * LANES) * (adjoint ? 1 : c->factors[i]);
-      if (i < m) v[i] *= 1 - signs[i] * signs[i] / 2;
+      if (f) v[i] = gather(f, rows + i * LANES) * in[i];
+      if (i < m) v[i] *= weights[i];
       if (i < m && y) v[i] += signs[i] * gather(y, traces + i * LANES);
     }
     triangle_product(used, c->hermitian + b * TRI(n), 1, 1, v, u);
     if (c->skew) triangle_product(used, c->skew + b * TRI(n), adjoint ? -1 : 1, adjoint ? 1 : -1, v, u);
     for (count i = 0; r && i < m; i++) v[i] = signs[i] * u[i], scatter_add(r, traces + i * LANES, v + i);
     for (count i = 0; x && i < n; i++) {
-      v[i] = u[i] * (adjoint ? c->factors[i] : 1);
-      if (i < m) v[i] *= 1 - signs[i] * signs[i] / 2;
+      v[i] = u[i] * out[i];
+      if (i < m) v[i] *= weights[i];
       scatter_add(x, rows + i * LANES, v + i);
     }
   }
@@ -182,7 +207,7 @@ void hybrid_shares(const Cells *c, count first, count last, const vec *modes, co
         sums[t * (2 + width) + (LANE(signs[i], l) != 1)] += LANE(modes[i], l) * LANE(shares[TRI(i) + i], l);
         for (count j = 0; j <= i; j++) {
           const count s = traces[j * LANES];
-          if (facet[s] != start) continue;
+          if (LANE(signs[j], l) == 0 || facet[s] != start) continue;
           sums[t * (2 + width) + 2 + s - start] += LANE(shares[TRI(i) + j], l);
           if (j < i) sums[s * (2 + width) + 2 + t - start] += CONJ(LANE(shares[TRI(i) + j], l));
         }

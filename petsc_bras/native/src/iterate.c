@@ -25,11 +25,16 @@ typedef struct {
 enum { CG, CG_MERGED, CG_MERGED_GENERAL, CHEBYSHEV, RICHARDSON };
 
 typedef struct {
-  const Operator *mass, *inverse;
-  count           method, size, tighten;
-  scalar         *x, *r, *p, *w, *s, *u; /* the last two for the merged forms only */
-  double          low, high;             /* the spectrum of X M */
-  double          alpha;                 /* the iterate is x + alpha p */
+  const Operator  *mass, *inverse;
+  count            method, size, tighten;
+  scalar          *x, *r, *p, *w, *s, *u; /* the last two for the merged forms only */
+  double           low, high;             /* the spectrum of X M */
+  double           alpha;                 /* the iterate is x + alpha p */
+  count            rows;                  /* the size without its padding */
+  const PetscReal *diagonal;             /* a relative tolerance is met only if the sum of |r|^2 / diagonal ... */
+  double           goal;                 /* ... is at most the square of this */
+  const PetscReal *units;                /* if set, the KSP's norm is the root of the sum of units |r|^2 */
+  void (*field_squares)(count, const uint8_t *, const PetscReal *, const scalar *, double *);
   void (*update_direction)(count, double, double, double, scalar *, scalar *, scalar *);
   double (*update_residual)(count, double, scalar *, scalar *);
   double (*update_merged)(count, double, double, scalar *, scalar *, scalar *, scalar *, scalar *, scalar *);
@@ -102,13 +107,45 @@ double PetscBrasTolerance(KSP ksp)
   return ksp->ttol;
 }
 
-/* Records the next iteration from this rank's share of |r|^2. */
-static PetscErrorCode RecordShare(KSP ksp, double share)
+/* Moves that norm for the rest of this solve. The KSP's settings stay as they are. */
+PetscErrorCode PetscBrasSetTolerance(KSP ksp, double norm)
+{
+  if (ksp->ttol > 0) ksp->ttol = PetscMax(norm, PetscMax(ksp->abstol, 1 / PETSC_MAX_REAL));
+  return PETSC_SUCCESS;
+}
+
+/* This rank's share of the sum of d^power |r|^2. */
+static double Square(const Iteration *it, const PetscReal *d, int power)
+{
+  double sums[4] = {0};
+
+  it->field_squares(it->rows, NULL, d, it->r, sums);
+  return sums[power + 1];
+}
+
+/* Records the next iteration. Rows in large units can meet the tolerance on their own, so it is lowered for as long as
+   the scaled residual misses its goal. */
+static PetscErrorCode Record(KSP ksp, const Iteration *it, double norm)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscBrasRecord(ksp, ksp->its + 1, norm));
+  if (ksp->reason != KSP_CONVERGED_RTOL || ksp->ttol == 0 || !it->diagonal) PetscFunctionReturn(PETSC_SUCCESS);
+  double scaled = Square(it, it->diagonal, -1);
+  PetscCall(PetscBrasSum((PetscObject)ksp, 1, &scaled));
+  if (sqrt(scaled) > it->goal) {
+    PetscCall(PetscBrasSetTolerance(ksp, norm * PetscMin(2 * it->goal / sqrt(scaled), 1)));
+    ksp->reason = ksp->its >= ksp->max_it ? KSP_DIVERGED_ITS : KSP_CONVERGED_ITERATING;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The same, from this rank's share of |r|^2. */
+static PetscErrorCode RecordShare(KSP ksp, const Iteration *it, double share)
 {
   PetscFunctionBegin;
   if (ksp->normtype == KSP_NORM_NONE) share = 0;
   else PetscCall(PetscBrasSum((PetscObject)ksp, 1, &share));
-  PetscCall(PetscBrasRecord(ksp, ksp->its + 1, sqrt(share)));
+  PetscCall(Record(ksp, it, sqrt(share)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -164,7 +201,8 @@ static PetscErrorCode Plain(KSP ksp, Iteration *it)
     if (it->method == CG && BreaksDown(ksp, energy, curvature)) break;
     it->alpha = it->method == CG ? Quotient(rho, curvature = energy) : 1;
     if (it->method == CG) Tighten(ksp, it, &tightening, rho, it->alpha);
-    PetscCall(RecordShare(ksp, it->update_residual(it->size, it->alpha, it->r, it->w)));
+    const double share = it->update_residual(it->size, it->alpha, it->r, it->w);
+    PetscCall(RecordShare(ksp, it, it->units ? Square(it, it->units, 1) : share));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -185,7 +223,7 @@ static PetscErrorCode Merged(KSP ksp, Iteration *it)
     PetscCall(PetscBrasApply(it->mass, it->u, it->w, &sums[1]));
     if (it->method == CG_MERGED_GENERAL) sums[3] = it->dot(it->size, it->u, it->s) + it->dot(it->size, it->p, it->w);
     PetscCall(PetscBrasSum((PetscObject)ksp, 4, sums));
-    if (!recorded) PetscCall(PetscBrasRecord(ksp, ksp->its + 1, sqrt(sums[2])));
+    if (!recorded) PetscCall(Record(ksp, it, sqrt(sums[2])));
     if (ksp->reason) break;
     if (rho != 0) rate = Quotient(ksp->rnorm, norm), norm = ksp->rnorm;
 
@@ -197,9 +235,10 @@ static PetscErrorCode Merged(KSP ksp, Iteration *it)
     rho = sums[0], curvature = next;
     Tighten(ksp, it, &tightening, rho, Quotient(rho, curvature));
     share = it->update_merged(it->size, Quotient(rho, curvature), beta, it->x, it->r, it->p, it->s, it->u, it->w);
+    if (it->units) share = Square(it, it->units, 1);
 
     recorded = ksp->normtype == KSP_NORM_NONE || ksp->its + 1 >= ksp->max_it || norm * rate <= ksp->ttol;
-    if (recorded) PetscCall(RecordShare(ksp, share));
+    if (recorded) PetscCall(RecordShare(ksp, it, share));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -20,6 +20,8 @@ static PetscErrorCode (*PythonKSPSolve)(KSP);
 static PetscErrorCode (*PythonPCPreSolve)(PC, KSP, Vec, Vec);
 static PetscOptionItems current_options;
 
+PetscErrorCode PetscBrasSolveAsAsked(KSP, Vec, Vec); /* in versions.c */
+
 /* In a C program, start the Python of the environment that holds this library, or else the one that built it. */
 static PetscErrorCode StartPython(void)
 {
@@ -121,6 +123,27 @@ static PetscErrorCode Solve(KSP ksp)
   return error;
 }
 
+/* PETSc's own loop over the columns would keep only the last one's reason. */
+static PetscErrorCode SolveColumns(KSP ksp, Mat B, Mat X)
+{
+  KSPConvergedReason failure = KSP_CONVERGED_ITERATING;
+  PetscInt           columns;
+  Vec                b, x;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetSize(B, NULL, &columns));
+  for (PetscInt k = 0; k < columns; k++) {
+    PetscCall(MatDenseGetColumnVecRead(B, k, &b));
+    PetscCall(MatDenseGetColumnVec(X, k, &x));
+    PetscCall(PetscBrasSolveAsAsked(ksp, b, x));
+    PetscCall(MatDenseRestoreColumnVec(X, k, &x));
+    PetscCall(MatDenseRestoreColumnVecRead(B, k, &b));
+    if (!failure && ksp->reason < 0) failure = ksp->reason;
+  }
+  if (failure) ksp->reason = failure;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode CreateKSP(KSP ksp)
 {
   PetscErrorCodeFn *create;
@@ -132,6 +155,7 @@ static PetscErrorCode CreateKSP(KSP ksp)
   PythonKSPSolution        = ksp->ops->buildsolution;
   PythonKSPSolve           = ksp->ops->solve;
   ksp->ops->solve          = Solve;
+  ksp->ops->matsolve       = SolveColumns;
   ksp->ops->setfromoptions = SetFromOptionsKSP;
   ksp->ops->buildsolution  = BuildSolution;
   ksp->setupnewmatrix      = PETSC_TRUE;

@@ -59,17 +59,36 @@ double dot(count size, const vec *x, const vec *y)
 
 /* The functions below take vectors of any length. */
 
-/* |diag(d) x|^2. */
-double weighted_square(count size, const PetscReal *d, const scalar *x)
-{
-  double sums[16] = {0}, sum = 0;
-  count  i        = 0;
+enum { POWERS = 4, RUN = 16 };
 
-  for (; i + 16 <= size; i += 16)
-    for (int k = 0; k < 16; k++) sums[k] += ABS2(d[i + k] * x[i + k]);
-  for (; i < size; i++) sum += ABS2(d[i] * x[i]);
-  for (int k = 0; k < 16; k++) sum += sums[k];
-  return sum;
+INLINE void add_squares(PetscReal d, scalar x, count stride, double *sums)
+{
+  const double square = ABS2(x), kept = d > 0 ? 1 : 0, divisor = d > 0 ? d : INFINITY;
+
+  sums[0] += square / divisor, sums[stride] += square * kept;
+  sums[2 * stride] += square * d, sums[3 * stride] += square * d * d;
+}
+
+/* Row f of `sums` (fields, POWERS) receives the sums of d^p |x|^2 over field f, for p from -1 to 2. Entries whose d is
+   zero are left out. Without `field`, there is only one. */
+void field_squares(count size, const uint8_t *field, const PetscReal *d, const scalar *x, double *sums)
+{
+  for (count i = 0; i < size;) {
+    const count f = field ? field[i] : 0;
+    double      run[POWERS][RUN];
+
+    if (i + RUN > size || (field && memcmp(field + i, field + i + 1, RUN - 1))) {
+      for (const count end = i + RUN < size ? i + RUN : size; i < end; i++)
+        add_squares(d[i], x[i], 1, sums + POWERS * (field ? field[i] : 0));
+      continue;
+    }
+    memset(run, 0, sizeof(run));
+    do {
+      _Pragma("GCC unroll 1") for (int k = 0; k < RUN; k++) add_squares(d[i + k], x[i + k], RUN, run[0] + k);
+      i += RUN;
+    } while (i + RUN <= size && !(field && memcmp(field + i - 1, field + i, RUN)));
+    for (int k = 0; k < POWERS * RUN; k++) sums[POWERS * f + k / RUN] += run[k / RUN][k % RUN];
+  }
 }
 
 /* y = x[index]. */

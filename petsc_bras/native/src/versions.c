@@ -10,3 +10,14 @@ PetscErrorCode PetscBrasComposeOriginal(KSP ksp, const char key[])
 #endif
   return PETSC_SUCCESS;
 }
+
+/* One column of a KSPMatSolve() or KSPMatSolveTranspose(). */
+PetscErrorCode PetscBrasSolveAsAsked(KSP ksp, Vec b, Vec x)
+{
+#if PETSC_VERSION_GE(3, 26, 0)
+  const PetscBool transposed = ksp->transpose.solve_requested;
+#else
+  const PetscBool transposed = ksp->transpose_solve;
+#endif
+  return transposed ? KSPSolveTranspose(ksp, b, x) : KSPSolve(ksp, b, x);
+}
