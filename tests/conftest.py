@@ -1,9 +1,14 @@
 import faulthandler
+import gc
+import itertools
 import os
 import sys
 
 import pytest
 from mpi4py import MPI
+
+# Forms are compiled far more often here than they are run.
+os.environ.setdefault("PYOP2_CFLAGS", "-O0")
 
 import petsc_bras  # noqa: F401
 
@@ -13,8 +18,16 @@ COMM = MPI.COMM_WORLD
 PETSc.Options().setValue("options_left", False)  # PETSc has read pytest's flags as options
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--share", metavar="FOLDER", help="share the test files with other runs that are given this folder"
+    )
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    config.terminal_stderr = os.fdopen(os.dup(2), "w")  # which no capture reaches
+    watch(config)
     if COMM.rank:  # one rank reports for all
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
 
@@ -27,6 +40,43 @@ def pytest_ignore_collect(collection_path):
     if stack in ("complex-int64", "dolfinx"):
         return "pytest.mark.arrays" not in text and not (stack == "dolfinx" and "pytest.mark.dolfinx" in text)
     return collection_path.name == "test_dolfinx.py"
+
+
+def watch(config):
+    """End the process with its stack after the time-out. This needs no Python thread, as a rank that waits in C or in
+    MPI keeps the interpreter's lock."""
+    faulthandler.dump_traceback_later(1.1 * float(config.getini("timeout")), exit=True, file=config.terminal_stderr)
+
+
+def pytest_runtest_protocol(item):
+    watch(item.config)
+
+
+def pytest_unconfigure(config):
+    watch(config)  # over the end of PETSc and of MPI
+
+
+def pytest_runtestloop(session):
+    """The form compiler makes so many objects that collecting them takes a good part of its time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+    if (
+        (folder := session.config.getoption("share")) is None
+        or session.testsfailed
+        or session.config.option.collectonly
+    ):
+        return None
+    files = [[*items] for _, items in itertools.groupby(session.items, lambda item: item.path)]
+    for items in sorted(files, key=lambda items: items[0].get_closest_marker("arrays") is not None):  # slow ones first
+        try:
+            os.mkdir(os.path.join(folder, items[0].path.name))
+        except FileExistsError:
+            continue
+        for item, following in itertools.zip_longest(items, items[1:]):
+            item.config.hook.pytest_runtest_protocol(item=item, nextitem=following)
+            if session.shouldfail:
+                raise session.Failed(session.shouldfail)
+    return True
 
 
 def pytest_runtest_logreport(report):
@@ -42,14 +92,6 @@ def clean_options():
     yield
     for name in set(PETSc.Options().getAll()) - before:
         PETSc.Options().delValue(name)
-
-
-@pytest.fixture(autouse=True)
-def watchdog(request):
-    """pytest-timeout's thread cannot run while a rank waits in C with the interpreter's lock."""
-    faulthandler.dump_traceback_later(float(request.config.getini("timeout")) + 30, exit=True, file=sys.__stderr__)
-    yield
-    faulthandler.cancel_dump_traceback_later()
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from petsc_bras.solvers import ksp_bras, pc_bras, pc_lsamgdd, pc_pyamg, pc_schur
 
 from helpers import ROOT, parses, snippets
 
+pytestmark = pytest.mark.quick
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 

@@ -4,7 +4,11 @@ import ast
 import importlib.util
 import re
 
+import pytest
+
 from helpers import ROOT
+
+pytestmark = pytest.mark.quick
 
 
 def place(module):

@@ -34,13 +34,6 @@ def test_programs_in_firedrake(path):
 
 
 @pytest.mark.mpi
-@pytest.mark.dolfinx
-@each("with_dolfinx.py")
-def test_programs_in_dolfinx(path):
-    assert runpy.run_path(str(path))["found"].lambda_min == pytest.approx(1, abs=1e-3)
-
-
-@pytest.mark.mpi
 @each("with_firedrake_overrides.py")
 def test_programs_that_override_the_tuned_options(path):
     assert runpy.run_path(str(path))["error"] < 1e-7

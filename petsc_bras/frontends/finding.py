@@ -31,7 +31,7 @@ def find_elements(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None, *,
     kept, whole = reduced.reduction(pc)
     if kept is not None and kept.getSize() != matrix.getSize()[0]:
         kept = whole = None
-    holders = [*filter(None, (matrix, whole, matrix.query(ORIGINAL)))]
+    holders = [*filter(None, (matrix, whole, None if derived.chain(matrix) else matrix.query(ORIGINAL)))]
     known = reduced.whole_of(previous)
     found = (front_end.find(holder, pc, known) for front_end, holder in itertools.product(FRONT_ENDS, holders))
     # Firedrake shows its forms only during its own solves, and a program may use their KSP between those.

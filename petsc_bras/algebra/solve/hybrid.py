@@ -104,6 +104,8 @@ class HybridSolver:
         run = _Solve(self, b := self.operator.consistent(b, adjoint=adjoint), adjoint=adjoint)
         passes = Passes(self.operator, self.system if self.flexible is None else Unreduced(self.operator), run)
         outcome = passes.solve(b, x, b, run, adjoint=adjoint, has_changed=has_changed)
+        if self.operator.unreachable:  # what the adjoint cannot reach is the null space
+            x[:] = self.operator.consistent(x, adjoint=not adjoint)
         self.traces.petsc.ksp.setIterationNumber(run.iterations)
         return outcome
 

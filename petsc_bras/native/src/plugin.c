@@ -16,7 +16,7 @@ static const char *const pc_types[][2] = {
 static PetscErrorCode (*PythonPCOptions)(PC, PetscOptionItems);
 static PetscErrorCode (*PythonKSPOptions)(KSP, PetscOptionItems);
 static PetscErrorCode (*PythonKSPSolution)(KSP, Vec, Vec *);
-static PetscErrorCode (*PythonKSPSolve)(KSP);
+static PetscErrorCode (*PythonKSPSolve)(KSP), (*PythonKSPSetUp)(KSP);
 static PetscErrorCode (*PythonPCPreSolve)(PC, KSP, Vec, Vec);
 static PetscOptionItems current_options;
 
@@ -123,6 +123,13 @@ static PetscErrorCode Solve(KSP ksp)
   return error;
 }
 
+/* Columns are solved one by one anyway, and of batches too PETSc would keep only the last one's reason. */
+static PetscErrorCode SetUp(KSP ksp)
+{
+  ksp->nmax = PETSC_DECIDE;
+  return PythonKSPSetUp(ksp);
+}
+
 /* PETSc's own loop over the columns would keep only the last one's reason. */
 static PetscErrorCode SolveColumns(KSP ksp, Mat B, Mat X)
 {
@@ -154,6 +161,8 @@ static PetscErrorCode CreateKSP(KSP ksp)
   PythonKSPOptions         = ksp->ops->setfromoptions;
   PythonKSPSolution        = ksp->ops->buildsolution;
   PythonKSPSolve           = ksp->ops->solve;
+  PythonKSPSetUp           = ksp->ops->setup;
+  ksp->ops->setup          = SetUp;
   ksp->ops->solve          = Solve;
   ksp->ops->matsolve       = SolveColumns;
   ksp->ops->setfromoptions = SetFromOptionsKSP;

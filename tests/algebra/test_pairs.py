@@ -13,7 +13,12 @@ from petsc_bras.algebra.parallel.numbering import FreeNumbering
 import twins
 from helpers import COMM, SOLVERS, Problem, close, dense, dense_bras, make_ksp, random, random_spd, solve, view_of
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays, pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = [
+    pytest.mark.mpi,
+    pytest.mark.three_ranks,
+    pytest.mark.arrays,
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
 PAIRS = SOLVERS["fast"] | {"ksp_bras_pairs": "always"}
 
 

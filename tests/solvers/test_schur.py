@@ -20,7 +20,7 @@ from helpers import (
 )
 from saddle import Saddle
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.arrays]
 
 
 @pytest.mark.parametrize("nest", [True, False], ids=["nest", "aij"])

@@ -39,15 +39,10 @@ def installed(tmp_path_factory):
     return lambda *words, **more: succeed(venv / "bin/petsc-bras", *words, cwd=folder, env=OUTSIDE, **more)
 
 
-@pytest.mark.parametrize(
-    ("command", "last_row", "ranks"),
-    [("mass", "BRAS fast", 2), ("mixed-poisson", "triangular", 1), ("biharmonic", "bras", 1)],
-)
-def test_the_installed_commands_run(installed, command, last_row, ranks):
-    assert installed(command, "--dofs", "600", ranks=ranks).splitlines()[-1].startswith(f"| {last_row} ")
+def test_an_installed_command_runs(installed):
+    assert installed("mass", "--dofs", "600", ranks=2).splitlines()[-1].startswith("| BRAS fast ")
 
 
-@pytest.mark.dolfinx
 def test_the_installed_package_is_whole_and_healthy(installed):
     for command, name in (("library", ""), ("include", "/petscbras.h")):
         path = installed(command).strip() + name

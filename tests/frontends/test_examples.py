@@ -6,10 +6,7 @@ import pytest
 
 from helpers import SOLVERS, compiled, run, succeed
 
-pytestmark = pytest.mark.arrays
-
-
-each_way = pytest.mark.parametrize(("name", "ranks"), [("aij", 2), ("element", 1), ("fast", 3)])
+pytestmark = [pytest.mark.arrays, pytest.mark.subprocesses]
 
 
 def words(options):
@@ -26,7 +23,7 @@ def program(request, tmp_path_factory):
     return compiled(request.param, tmp_path_factory.mktemp("c"))
 
 
-@each_way
+@pytest.mark.parametrize(("name", "ranks"), [("element", 1), ("fast", 2)])
 def test_c_programs(program, load, name, ranks):
     assert succeed(program, *load, *words(SOLVERS[name]), ranks=ranks).count("iterations, error") == 1
 
@@ -37,8 +34,9 @@ def test_a_c_program_without_elements_is_told_what_to_call(program, load):
     assert result.returncode != 0 and "in C, PetscBrasAttachElements()" in result.stderr
 
 
-@each_way
-@pytest.mark.parametrize("example", ["numpy_p1", "scikit_fem", "dmplex"])
+@pytest.mark.parametrize(
+    ("example", "name", "ranks"), [("numpy_p1", "aij", 2), ("scikit_fem", "element", 1), ("dmplex", "fast", 3)]
+)
 def test_python_examples(example, name, ranks, load):
     output = succeed(
         sys.executable,

@@ -8,7 +8,7 @@ import petsc_bras
 
 from helpers import SOLVERS, Problem, applied, close, distributed, events, make_ksp, solve, view_of
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.arrays]
 BRAS = {"pc_type": "bras"}
 
 

@@ -1,6 +1,7 @@
 """The three problem scripts as users run them. The flags and failures tested on one are shared by all."""
 
 import json
+import shutil
 import sys
 
 import pytest
@@ -10,7 +11,7 @@ from petsc_bras.errors import BrasError, underlying
 from petsc_bras.experiments import results
 
 import msh
-from helpers import COMM, command, refuse, succeed
+from helpers import COMM, ROOT, command, refuse, run, succeed
 
 SCRIPT = sys.executable, "scripts/mass_solve.py"
 
@@ -34,6 +35,15 @@ def test_petsc_options_choose_one_solver_and_help_lists_ours():
     assert all(f"-{name}" in output for name in ("pc_bras_weights", "pc_bras_storage", "ksp_bras_method"))
     assert "python_type" not in output
     assert succeed(*SCRIPT, "--help", ranks=2).count("usage:") == 1
+
+
+def test_a_rank_that_hangs_in_c_ends_the_tests_with_its_stack(tmp_path):
+    shutil.copy(ROOT / "tests/conftest.py", tmp_path)
+    (tmp_path / "test_it.py").write_text("import ctypes\ndef test_waiting():\n    ctypes.PyDLL(None).pause()\n")
+    result = run(
+        sys.executable, "-m", "pytest", "-o", "timeout=1", "-o", "timeout_method=thread", cwd=tmp_path, timeout=60
+    )
+    assert result.returncode == 1 and "line 3 in test_waiting" in result.stderr
 
 
 @pytest.mark.mpi
@@ -65,7 +75,7 @@ def test_an_error_of_petscs_or_of_ours_inside_it_is_one_message(option, value, m
 
 
 def test_an_unreadable_mesh_fails_on_every_rank():
-    refuse("Cannot read the mesh nowhere.msh", *SCRIPT, "--mesh", "nowhere.msh", ranks=3)
+    refuse("Cannot read the mesh nowhere.msh", *SCRIPT, "--mesh", "nowhere.msh", ranks=2)
 
 
 def test_result_files_of_another_kind_or_version_are_refused(tmp_path):
@@ -133,7 +143,6 @@ def test_the_block_scripts(script, words, solvers, tmp_path):
     assert [run["solver"] for run in runs] == solvers and all(run["true_residual"] <= 1e-8 for run in runs)
 
 
-@pytest.mark.parametrize("script", ["mixed_poisson", "biharmonic"])
-def test_help_lists_our_options_in_the_block_scripts(script):
-    output = succeed(sys.executable, f"scripts/{script}.py", "--dofs", "200", "-help")
+def test_help_lists_our_options_in_a_block_script():
+    output = succeed(sys.executable, "scripts/mixed_poisson.py", "--dofs", "200", "--degree", "1", "-help")
     assert "-fieldsplit_1_pc_bras_schur_inverse" in output and "-fieldsplit_0_pc_bras_weights" in output

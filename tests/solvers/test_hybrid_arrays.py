@@ -24,7 +24,12 @@ from helpers import (
     whole,
 )
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays, pytest.mark.filterwarnings("error:petsc-bras")]
+pytestmark = [
+    pytest.mark.mpi,
+    pytest.mark.three_ranks,
+    pytest.mark.arrays,
+    pytest.mark.filterwarnings("error:petsc-bras"),
+]
 HYBRID = {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-13}
 KINDS = "symmetric", "negated row", "negative", "wave", "skew"
 

@@ -9,7 +9,7 @@ from petsc_bras.algebra.bras.method import WEIGHTS, plain_inverse
 
 from helpers import COMM, Problem, applied, close, dense, make_ksp, random, spectrum
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.arrays]
 
 
 @pytest.mark.parametrize("weights", WEIGHTS)

@@ -26,7 +26,7 @@ from helpers import (
     view_of,
 )
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.arrays]
 LSAMGDD = {"ksp_type": "cg", "pc_type": "lsamgdd"}
 
 

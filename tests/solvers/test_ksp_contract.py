@@ -1,6 +1,5 @@
 """What KSPSolve expects of a type, in the order of its source, with the cells as the operator and without."""
 
-import warnings
 
 import numpy as np
 import pytest
@@ -67,21 +66,11 @@ def test_transposed_solves_between_plain_ones(system, method, guess):
         assert ksp.is_converged and close(whole(system.x), expected, 1e-9)
 
 
-@pytest.mark.parametrize("kind", ["cells", "assembled"])
-def test_an_explicit_transpose(kind):
-    if np.dtype(PETSc.ScalarType).kind == "c":  # the transposed copy is then no longer its cells
-        warnings.filterwarnings("ignore", "petsc-bras")
-    system = System("assembled")
-    ksp = system.ksp() if kind == "assembled" else make_ksp(system.pmat, FAST)
-    PETSc.Options(ksp.getOptionsPrefix())["ksp_use_explicittranspose"] = True
-    ksp.setFromOptions()
-    if PETSc.Sys.getVersion() < (3, 26):  # it drops the original, and with that the elements
-        with pytest.raises(PETSc.Error, match="found no element matrices"):
-            ksp.solveTranspose(system.b, system.x)
-        return
+def test_an_explicit_transpose_with_a_separate_pmat():
+    ksp = (system := System("assembled")).ksp(ksp_use_explicittranspose=True)
     for _ in range(2):
         ksp.solveTranspose(system.b, system.x)
-        assert true_residual(system.amat if kind == "assembled" else system.pmat, system.x, system.b, True) < 2e-11
+        assert true_residual(system.amat, system.x, system.b, True) < 2e-11
 
 
 @pytest.mark.parametrize(

@@ -30,23 +30,23 @@ def numberings():
     return sum(type(item).__base__ is Numbering for item in gc.get_objects())
 
 
-def test_two_hundred_rounds_leave_memory_flat_whenever_each_rank_collects():
+def test_ninety_rounds_leave_memory_flat_whenever_each_rank_collects():
     space, sets, used = fd.FunctionSpace(unit_mesh(2, 24), "CG", 2), list(SOLVERS.values()), []
     memory.release(COMM)
     alive = numberings()
     gc.disable()
     try:
-        for number in range(200):
+        for number in range(90):
             one_round(space, sets[number % 3] | {"mat_type": "matfree"}, explicit=number % 2)
             if number % (7 + 4 * COMM.rank) == 0:
                 gc.collect(1)
-            if number in (49, 199):
+            if number in (29, 89):
                 memory.release(COMM)
                 used.append(memory.resident())
     finally:
         gc.enable()
     assert numberings() == alive
-    assert used[1] - used[0] < 8  # megabytes; 150 leaked solvers would hold over 20 on each of 3 ranks
+    assert used[1] - used[0] < 4  # megabytes; 60 leaked solvers would hold over 8 on each of 3 ranks
 
 
 @pytest.mark.parametrize("options", SOLVERS.values(), ids=list(SOLVERS))

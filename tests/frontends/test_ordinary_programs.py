@@ -88,6 +88,7 @@ def test_bounds_are_kept_by_the_reduced_systems(constrained):
         assert solver.snes.its > 1 and solver.snes.getLinearSolveIterations() < 16 * solver.snes.its
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("kind", ["cells", "boundary"])
 def test_terms_over_a_submesh(kind):
     mesh, part, measure = submesh(kind)

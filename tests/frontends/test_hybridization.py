@@ -1,4 +1,4 @@
-"""bras_hybridization in Firedrake, by options alone, against direct solves."""
+"""bras_hybridization in Firedrake, by options alone, against known solutions and direct solves."""
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +13,7 @@ from petsc_bras.problems.system import random_rhs
 
 from helpers import assert_same, events, view_of
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error:petsc-bras")]
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.filterwarnings("error:petsc-bras")]
 HYBRID = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-12}
 DIRECT = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 DIRECT |= {"mat_type": "aij", "mat_mumps_icntl_14": 300}
@@ -34,11 +34,14 @@ def traces_of(solver):
     return solver.snes.ksp.pc.getPythonContext().trace_ksp
 
 
-def check(form, options=HYBRID, bcs=None, field=1):
+def check(form, options=HYBRID, bcs=None):
+    """Against a random solution, whose load Firedrake makes."""
     space = form.arguments()[0].function_space()
-    load = fd.assemble(random_rhs(space, field) + random_rhs(space, 1 - field))
-    solver = solver_of(form, load, options, bcs)
-    assert_same(solved(solver), solved(solver_of(form, load, DIRECT, bcs)))
+    exact = fd.Function(space, val=fd.assemble(random_rhs(space, 0) + random_rhs(space, 1)).dat)
+    if bcs is not None:
+        bcs.apply(exact)
+    solver = solver_of(form, fd.assemble(fd.action(form, exact)), options, bcs)
+    assert_same(solved(solver), exact)
     return solver
 
 

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from helpers import SOLVERS, close, dense, make_ksp, random, solve
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.arrays]
 
 
 def plex_mass(dim, *fields):

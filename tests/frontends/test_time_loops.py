@@ -12,7 +12,7 @@ from cases import mass, square, zero_on
 from helpers import COMM, SOLVERS, assert_same, events
 from stateful import play
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.quick]
 FAST = SOLVERS["fast"] | {"ksp_rtol": 1e-10}
 strict = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -71,10 +71,7 @@ def test_an_unchanged_jacobian_is_neither_set_up_nor_probed(mat_type, constant, 
     before = events("BRASSetUp"), events("MatMult")
     u.zero()
     solver.solve()
-    looks = (1 + separate) * (
-        mat_type == "aij" and not constant
-    )  # one product for each matrix that was assembled again
-    assert (events("BRASSetUp"), events("MatMult")) == (before[0], before[1] + looks) and solver.snes.ksp.its > 5
+    assert (events("BRASSetUp"), events("MatMult")) == before and solver.snes.ksp.its > 5
 
 
 @strict

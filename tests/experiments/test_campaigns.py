@@ -94,8 +94,8 @@ def test_the_benchmark_on_a_mesh_file(tmp_path, capfd):
 
 
 def test_the_manuals_figures_come_from_the_published_results(tmp_path):
-    published = ROOT / "docs/results"
-    shutil.copytree(published, tmp_path, ignore=shutil.ignore_patterns("*.png"), dirs_exist_ok=True)
+    published = ROOT / "docs/results/figures"
+    shutil.copytree(ROOT / "docs/results/data", tmp_path, dirs_exist_ok=True)
     command("benchmark", "--report-only", "--plot", "--results", tmp_path)
     assert {path.name for path in tmp_path.glob("*.png")} == {path.name for path in published.glob("*.png")} != set()
 

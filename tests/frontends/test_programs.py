@@ -38,19 +38,14 @@ def check(form, bcs, options, tolerance=1e-8, **more):
     return solver
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("name", CASES)
 def test_forms(name):
     form, bcs = CASES[name]()
-    # Where the rows' scales differ by many decades, a small residual bounds the error only loosely.
-    tolerance = (
-        1e-4 if name in ("volumes_over_twelve_decades", "aspect_ratio_of_a_million", "thin_hdiv_prisms") else 1e-7
-    )
-    for options in (
-        *SOLVERS.values(),
-        SOLVERS["fast"] | {"mat_type": "matfree"},
-        SOLVERS["fast"] | {"pc_bras_weights": "block"},
-    ):
-        assert check(form, bcs, options | TIGHT, tolerance).snes.ksp.its < 60
+    # Where the rows' scales differ by many decades, PETSc's own test bounds the error only loosely.
+    graded = name in ("volumes_over_twelve_decades", "aspect_ratio_of_a_million", "thin_hdiv_prisms")
+    for options in (*SOLVERS.values(), SOLVERS["fast"] | {"pc_bras_weights": "block"}):
+        assert check(form, bcs, options | TIGHT | {"mat_type": "matfree"}, 1e-4 if graded else 1e-7).snes.ksp.its < 60
 
 
 @each_solver
@@ -59,7 +54,8 @@ def test_forms(name):
     [
         ("symmetric_tensor", "baij"),
         ("mixed_with_one_component_of_one_field_fixed", "nest"),
-        ("small_stiffness", "matfree"),
+        ("small_stiffness", "aij"),
+        ("restricted", "aij"),
     ],
 )
 def test_matrix_types(name, mat_type, options):

@@ -24,7 +24,7 @@ from helpers import (
     whole,
 )
 
-pytestmark = [pytest.mark.mpi, pytest.mark.arrays]
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.arrays]
 
 
 @pytest.mark.parametrize("name", SOLVERS)

@@ -1,5 +1,6 @@
 """The DOLFINx front end, against the matrices that DOLFINx assembles and dense solves."""
 
+import runpy
 import sys
 
 import basix.ufl
@@ -228,6 +229,12 @@ def test_the_manuals_snippets_run():
     for code in snippets((ROOT / "docs/dolfinx.md").read_text(), "python"):
         exec(code, names)
     assert names["problem"].solver.is_converged
+
+
+@mpi
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/releases/*/with_dolfinx.py")), ids=lambda p: p.parent.name)
+def test_programs_of_earlier_releases(path):
+    assert runpy.run_path(str(path))["found"].lambda_min == pytest.approx(1, abs=1e-3)
 
 
 @mpi
