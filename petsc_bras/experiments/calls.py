@@ -25,7 +25,7 @@ def _forget_sparsities(space: Any) -> None:
             del cache[key]
 
 
-class _Caller:
+class Caller:
     """One solver of a comparison. Collective."""
 
     def __init__(self, make_system: Callable[[], System], options: dict[str, Any]) -> None:
@@ -39,7 +39,7 @@ class _Caller:
         system = self._make_system()
         self._comm, self._u = system.space.comm, fd.Function(system.space).assign(1).zero()
         _forget_sparsities(system.space)
-        peak = memory.Peak(self._comm)
+        self._peak = memory.Peak(self._comm)
 
         def solve() -> Any:
             problem = fd.LinearVariationalProblem(system.form, system.rhs, self._u, system.bcs, constant_jacobian=True)
@@ -49,7 +49,12 @@ class _Caller:
 
         self._solver, seconds = timed(self._comm, solve)
         self.firsts.append(seconds)
-        self.peak_mb = max(self.peak_mb, peak.megabytes())
+        self.measure_peak()
+
+    def measure_peak(self) -> float:
+        """Take in all since the last `first` began."""
+        self.peak_mb = max(self.peak_mb, self._peak.megabytes())
+        return self.peak_mb
 
     @property
     def ksp(self) -> Any:
@@ -93,8 +98,8 @@ def compare_calls(
     """
     small = meshes.small_like(mesh)
     for options in solvers.values():  # fills the compiler's caches
-        _Caller(functools.partial(make_system, small), options).first()
-    callers = {label: _Caller(functools.partial(make_system, mesh), options) for label, options in solvers.items()}
+        Caller(functools.partial(make_system, small), options).first()
+    callers = {label: Caller(functools.partial(make_system, mesh), options) for label, options in solvers.items()}
     for repeat in range(REPEATS):
         for label, caller in callers.items():
             if not repeat or label not in built_once:

@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 
 
+def data_of(array: np.ndarray) -> ctypes.c_void_p:
+    """The first field of NumPy's structure, for as long as the array lives. `array.ctypes` takes ten times as long."""
+    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__)
+
+
 class _Array:
     """A contiguous array, an address, or None."""
 
@@ -16,7 +21,7 @@ class _Array:
             return ctypes.c_void_p(array)
         if not array.flags.c_contiguous:
             raise ValueError("the kernels need contiguous arrays")
-        return ctypes.c_void_p(array.ctypes.data)
+        return data_of(array)
 
 
 _N, _REAL, _A = ctypes.c_int64, ctypes.c_double, _Array
@@ -42,6 +47,7 @@ class Library:
         self.apply_blocks = _declare(c.apply_blocks, _A, _N, _N, _A, _A, result=_REAL)
         self.store_blocks = _declare(c.store_blocks, _A, _N, _N, _N, _N, _A, _A)
         self.scale_blocks = _declare(c.scale_blocks, _A, _N, _N, _N, _A, _A, _A)
+        self.unpack_blocks = _declare(c.unpack_blocks, _A, _N, _A, _A)
         # factor.c
         self.pack = _declare(c.pack, _N, _N, _A, _A, _A, _A, _A, _A)
         self.eliminate = _declare(c.eliminate, _N, _N, _N, _A, _A, _A, _A)
@@ -49,6 +55,8 @@ class Library:
         self.gram = _declare(c.gram, _N, _N, _A, _A)
         self.fit = _declare(c.fit, _N, _N, _N, _A, _A, _A, _A, _A)
         self.accumulate = _declare(c.accumulate, _N, _A, _A, _A)
+        # fronts.c
+        self.factorise = _declare(c.factorise, _A, _A, result=_N)
         # hybrid.c
         self.hybrid_invert = _declare(c.hybrid_invert, _A, _N, _N, _A, _A, _A, _A, _A, _A, _A)
         self.hybrid_apply = _declare(c.hybrid_apply, _A, _N, _N, _A, _A, _A, _A)
@@ -75,9 +83,17 @@ class Library:
         self.crossings = _declare(c.crossings, _N, _A, _A, *_CSR, _A, *_CSR)
         self.sweep = _declare(c.sweep, _N, _A, _A, _A, *_CSR, _A, _A, _A)
         self.sweep_adjoint = _declare(c.sweep_adjoint, _N, _A, _A, _A, *_CSR, _A, _A, _A)
+        # substitute.c
+        self.substitute_forward = _declare(c.substitute_forward, _A, _A, _A, _A)
+        self.substitute_backward = _declare(c.substitute_backward, _A, _A, _A, _A)
         # tensor.c
         self.apply_tensor_inverse = _declare(c.apply_tensor_inverse, _A, _N, _N, _A, _A, result=_REAL)
         self.apply_tensor_mass = _declare(c.apply_tensor_mass, _A, _N, _N, _A, _A, result=_REAL)
+        # tree.c
+        self.widest_levels = _declare(c.widest_levels, _A, _A, _A, _A)
+        self.elimination_tree = _declare(c.elimination_tree, _A, _REAL, _A, _A, _A, result=_N)
+        self.join_fronts = _declare(c.join_fronts, _A, _A, _A, _A, _A, _A)
+        self.front_rows = _declare(c.front_rows, _A, _A, _A, _A, _A, _A, _A)
         # ufcx.c
         self.tabulate = _declare(c.tabulate, _A, _N, _A, _A, _A)
         # vectors.c

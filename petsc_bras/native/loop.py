@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from . import plugin
 from .kernels import Array, Kernels, aligned, kernels
-from .library import address_of
+from .library import address_of, data_of
 from .parts import Part
 from .plugin import SCALAR
 
@@ -32,9 +32,9 @@ class _Operator(ctypes.Structure):
 class _Iteration(ctypes.Structure):
     _fields_ = (
         *_fields(c_void_p, "mass inverse"),
-        *_fields(c_int64, "method size tighten"),
+        *_fields(c_int64, "method size tighten until"),
         *_fields(c_void_p, "x r p w s u"),
-        *_fields(c_double, "low high alpha"),
+        *_fields(c_double, "low high alpha rho curvature norm rate tolerance bound energy"),
         ("rows", c_int64),
         ("diagonal", c_void_p),
         ("goal", c_double),
@@ -62,7 +62,7 @@ class Operator:
     def add(self, x: Array, y: Array) -> float:
         """y += A x on this rank's rows, for y zero on entry. Returns this rank's share of x^H A x. Collective."""
         energy = c_double()
-        _check(plugin.apply(self.address, x.ctypes.data, y.ctypes.data, ctypes.byref(energy)), self)
+        _check(plugin.apply(self.address, data_of(x), data_of(y), ctypes.byref(energy)), self)
         return energy.value
 
 
@@ -113,16 +113,17 @@ def _check(code: int, *operators: Operator) -> None:
 
 
 class Iteration:
-    """The work space of a method. The caller puts the right-hand side in `r`, calls `run`, and reads `solution`."""
+    """A method's state. The caller puts the right-hand side in `r`, calls `start` and `run`, and reads `solution`."""
 
-    def __init__(self, mass: Operator, inverse: Operator, size: int, method: Method, using: Kernels = kernels) -> None:
+    def __init__(self, mass: Operator, size: int, method: Method, using: Kernels = kernels) -> None:
         padded = (size // using.lanes + 1) * using.lanes
         names = "xrpwsu" if method in (Method.CG_MERGED, Method.CG_MERGED_GENERAL) else "xrpw"
-        self._operators, self._using = (mass, inverse), using
+        self._mass, self._using = mass, using
+        self._inverse: Operator | None = None
         self._vectors = {name: aligned((padded,), zero=True) for name in names}
         self.r = self._vectors["r"]
         addresses = {name: vector.ctypes.data for name, vector in self._vectors.items()}
-        self._struct = struct = _Iteration(mass.address, inverse.address, method, padded, rows=size, **addresses)
+        self._struct = struct = _Iteration(mass.address, None, method, padded, rows=size, **addresses)
         struct.field_squares = address_of(using.c.field_squares)
         updates = using.c.update_direction, using.c.update_residual, using.c.update_merged, using.c.dot
         struct.update_direction, struct.update_residual, struct.update_merged, struct.dot = map(address_of, updates)
@@ -130,13 +131,29 @@ class Iteration:
     def aim(self, diagonal: Array | None, goal: float, units: Array | None) -> None:
         """See Iteration in src/iterate.c."""
         self._scales, self._struct.goal = (diagonal, units), goal
-        self._struct.diagonal, self._struct.units = (None if a is None else a.ctypes.data for a in self._scales)
+        self._struct.diagonal, self._struct.units = (None if a is None else data_of(a) for a in self._scales)
 
-    def run(self, ksp: PETSc.KSP, bounds: tuple[float, float] | None, *, tighten: bool = False) -> None:
-        """Iterate from zero until `ksp`, whose monitors and test see each step, has a reason. Collective."""
-        self._struct.low, self._struct.high = bounds or (0, 0)
-        self._struct.tighten = tighten
-        _check(plugin.iterate(ksp, ctypes.byref(self._struct)), *self._operators)
+    def start(self, bounds: tuple[float, float] | None, *, tighten: bool = False) -> None:
+        """From zero."""
+        struct, self._inverse = self._struct, None
+        struct.low, struct.high = bounds or (0, 0)
+        struct.tighten, struct.alpha, struct.bound, struct.energy = tighten, 0, 0, 0
+        self._vectors["x"].fill(0)
+
+    def run(self, ksp: PETSc.KSP, inverse: Operator, *, until: int = 2**62, exact: bool = False) -> None:
+        """Go on until `ksp`, whose monitors and test see each step, has a reason or has counted `until`. Collective.
+
+        Another preconditioner than the last begins a new Krylov space. `exact` tells that one step should be enough.
+        """
+        struct = self._struct
+        if inverse is not self._inverse:
+            self.solution()
+            for name in self._vectors.keys() - {"x", "r"}:
+                self._vectors[name].fill(0)
+            struct.inverse, struct.rho, struct.curvature, struct.rate = inverse.address, 0, 0, 0 if exact else 0.1
+            self._inverse = inverse
+        struct.until = until
+        _check(plugin.iterate(ksp, ctypes.byref(struct)), self._mass, inverse)
 
     def solution(self) -> Array:
         """The present iterate. It is valid until the next step."""

@@ -67,6 +67,15 @@ class Rows(Part):
         single = values.dtype != SCALAR
         name = f"rows {'single' if single else 'double'}"
         super().__init__(name, using.c.apply_rows, len(start) - 1, [single, size], [start, columns, values])
+        self._sliced = start, columns, values
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the lower triangle's non-zeros."""
+        start, columns, values = self._sliced
+        rows = np.repeat(np.arange(self.units, dtype=np.int32), np.diff(start))[:, None] * columns.shape[1]
+        rows = rows + np.arange(columns.shape[1], dtype=np.int32)
+        lower = (columns <= rows) & (values != 0)
+        return rows[lower], columns[lower], values[lower]
 
 
 class Blocks(Part):
@@ -84,7 +93,7 @@ class Blocks(Part):
             self._order = self._column = np.arange(n if form == Encoding.SCALED else shared.shape[1], dtype=np.int32)
         if form != Encoding.PACKED_SINGLE:  # the other formats of X are factors, which are scaled on one side
             self._row = np.full_like(self._column, n)
-        self.paired = _paired(index)
+        self.paired, self._lanes = _paired(index), lanes
         self._shared = None if shared is None else shared[panel_order(n)]
         if shared is None and n > INTERLEAVE_ABOVE:
             sizes = index[0].nbytes, triangle(n) * lanes * np.dtype(dtype).itemsize
@@ -97,6 +106,14 @@ class Blocks(Part):
         header = [form, n, index.strides[0], data.strides[0]]
         arrays = [index, data, self._shared, self.paired]
         super().__init__(form.name.lower().replace("_", " "), using.c.apply_blocks, batches, header, arrays)
+
+    def unpack(self) -> Array:
+        """For the encodings of M: the cells' triangles in lanes, by rows."""
+        n = int(self._struct[1])
+        self._c.unpack_blocks(
+            self._struct, self.units, panel_order(n), values := aligned((self.units, triangle(n), self._lanes))
+        )
+        return values
 
     def share(self, shared: Array | None) -> None:
         if self._shared is not None and shared is not None:

@@ -10,6 +10,7 @@ import numpy as np
 import petsc4py.lib
 
 from . import build
+from .library import data_of
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
@@ -61,7 +62,7 @@ class _Pointer:
         if isinstance(value, PETSc.Object):
             return ctypes.c_void_p(value.handle)
         if isinstance(value, np.ndarray):
-            return ctypes.c_void_p(value.ctypes.data)
+            return data_of(value)
         return ctypes.c_void_p.from_param(value.encode() if isinstance(value, str) else value)
 
 

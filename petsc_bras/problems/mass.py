@@ -40,12 +40,12 @@ def mass_system(mesh: Any, family: str, degree: int, weight: Any = 1) -> System:
     return System(weight * fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, random_rhs(space))
 
 
-def projection(mesh: Any, family: str, degree: int) -> System:
-    """The projection of a seeded random field, held at zero on one side."""
+def projection(mesh: Any, family: str, degree: int, *, held: bool = True) -> System:
+    """The projection of a seeded random field, which may be held at zero on one side."""
     space = function_space(mesh, family, degree)
     field, v = fd.Function(space, val=random_rhs(space).dat), fd.TestFunction(space)
     form, load = (fd.inner(u, v) * fd.dx for u in (fd.TrialFunction(space), field))
-    return System(form, load, (fd.DirichletBC(space, 0, 1),))
+    return System(form, load, (fd.DirichletBC(space, 0, 1),) if held else ())
 
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
@@ -58,6 +58,8 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "BRAS with CG": _CG | {"pc_type": "bras"},
     "BRAS fast": {"mat_type": "matfree", "ksp_type": "bras", "pc_type": "bras"},
 }
+#: For measurements of the iteration itself, whose repeats would otherwise earn it a factor or pairs.
+ITERATION_ONLY = {"pc_bras_factor": "never", "ksp_bras_pairs": "never"}
 #: For quadrilaterals and hexahedra, where Firedrake's own product is sum-factorised.
 MATRIX_FREE: dict[str, dict[str, Any]] = {
     "Jacobi": SOLVERS["Jacobi"] | {"mat_type": "matfree"},
@@ -66,7 +68,7 @@ MATRIX_FREE: dict[str, dict[str, Any]] = {
     "tensor": SOLVERS["BRAS fast"] | {"pc_bras_storage": "tensor"},
 }
 _FACTOR = {"ksp_type": "preonly", "pc_type": "cholesky"}
-#: Factors that are kept between solves. PETSc's own runs on one rank, and solves fastest in METIS's order.
+#: Factors that are kept between solves. Only MUMPS runs on several ranks. PETSc's own solves fastest in METIS's order.
 FACTORS: dict[str, dict[str, Any]] = {
     "Cholesky": _FACTOR
     | {
@@ -74,6 +76,7 @@ FACTORS: dict[str, dict[str, Any]] = {
         "pc_factor_mat_ordering_type": "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd",
     },
     "MUMPS": _FACTOR | {"pc_factor_mat_solver_type": "mumps"},
+    "CHOLMOD": _FACTOR | {"pc_factor_mat_solver_type": "cholmod"},
 }
 PEERS = ("Jacobi", "ICC", "SSOR")
 TOLERANCES = {"ksp_rtol": 1e-10, "ksp_max_it": 5000}

@@ -251,6 +251,13 @@ class Cache:
         stamp.holder, stamp.unread, stamp.disagrees = matrix.id, False, False
         return source
 
+    def is_source_current(self) -> bool:
+        """Whether it still gives the matrices that it gave when it was last read."""
+        source = self._stamp.source
+        return source is not None and not source.elements.comm.allreduce(
+            source.elements.prepare() != self._stamp.checksum
+        )
+
     def forget_source(self) -> None:
         """Have it found, and its storage chosen, anew."""
         self._stamp.source = None

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from petsc4py import PETSc
 
+from ..algebra.factor.factor import Factor
 from ..algebra.parallel.inner import destroy
 from ..algebra.parallel.operators import conjugated
 from ..algebra.solve.mass import MassSolver
@@ -71,7 +72,10 @@ class BrasKSP(Context):
         conjugated(lambda b, x: self._solve(ksp, b, x, adjoint=True))(b, x)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
-        solver, cache = self._current(ksp, Depth.STATES), ksp.getPC().getPythonContext().cache
+        solver, context = self._current(ksp, Depth.STATES), ksp.getPC().getPythonContext()
+        cache = context.cache
+        if context.data.wants_pairs(solver, context.request):
+            solver = self._current(ksp, Depth.STATES)
         unknown = cache.is_unknown(operator := solver.operator.matrix)
         # Without a norm no change would show afterwards, and with old bounds it would show as divergence.
         if unknown and (ksp.getNormType() == PETSc.KSP.NormType.NONE or (solver.bounds and not solver.by_cells)):
@@ -112,3 +116,11 @@ class BrasKSP(Context):
         yield self._pc.data.describe_storage(storage, cells) + ", with cells in pairs" * cells.in_pairs
         if storage != "aij":
             yield f"X: {cells.describe(cells.inverse)}"
+        if solver.ladder is None:
+            yield "step: iteration; only CG on stored cells that are the operator can go on to a factor"
+        else:
+            yield solver.ladder.describe("iteration on pairs" if cells.in_pairs else "iteration")
+
+    def inner(self) -> PETSc.PC | None:
+        factor = self.solver and self.solver.ladder and self.solver.ladder.factor
+        return factor.remainder.pc if isinstance(factor, Factor) and factor.remainder else None

@@ -1,7 +1,7 @@
 """What -pc_type bras holds, grouped by what it depends on: X for the PC itself, and the solver of -ksp_type bras."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -13,6 +13,7 @@ from ..algebra.fast.tensor import TensorSystem, is_worthwhile
 from ..algebra.parallel.fields import RowFields, row_fields
 from ..algebra.parallel.inner import destroy
 from ..algebra.parallel.probe import MISMATCH_LIMIT, fixed_diagonal
+from ..algebra.solve.ladder import Ladder, Ledger, Policy
 from ..algebra.solve.mass import MassSolver, cell_mismatch
 from ..algebra.solve.operator import TrueOperator
 from ..elements import Elements, Factors, no_factors
@@ -23,6 +24,9 @@ from ..native.kernels import Array
 from .cells import Disagreement, Weights, constrained_diagonal
 from .context import SETUP_EVENT
 from .freshness import Cache, Depends, Held, Source
+
+#: Pairs save about this part of a solve, and their set-up costs about so many steps of the iteration.
+PAIRS_SAVE, PAIRS_PRICE = 0.3, 250
 
 
 class Request(NamedTuple):
@@ -48,17 +52,35 @@ class _Pattern:
     of_inverse: SummedCells | None = None
     of_solver: SummedCells | None = None
     fields: RowFields | None = None
+    ladder: Ladder | None = None
+    ledger: Ledger = field(default_factory=Ledger)
+    #: Whether the solver's cells have been offered pairs, and whether those have proved of no use to them.
+    paired: bool = False
+    unpairable: bool = False
+
+    def drop_solver(self) -> None:
+        if self.ladder is not None:
+            self.ladder.release()
+        destroy(self.of_solver)
+        self.of_solver = self.ladder = None
 
     def destroy(self) -> None:
-        destroy(self.assembled, self.of_inverse, self.of_solver)
+        self.drop_solver()
+        destroy(self.assembled, self.of_inverse)
 
 
 @dataclass
 class _Values:
     """Which parts of the pattern hold the present values."""
 
+    pattern: _Pattern
     inverse: bool = False
     solver: bool = False
+
+    def destroy(self) -> None:
+        if self.pattern.ladder is not None:
+            self.pattern.ladder.release()
+        self.pattern.ledger.renew()
 
 
 class Inverse(NamedTuple):
@@ -81,7 +103,7 @@ class MassData:
         #: The source of the last of those two, and why `auto` has passed over its tensor structure.
         self.source: Source | None = None
         self.passed_over = ""
-        self._distrusted = False
+        self._distrusted, self._step_work = False, 0.0
 
     @staticmethod
     def _expects_many_solves(pc: PETSc.PC, settings: MassSettings) -> bool:
@@ -113,7 +135,8 @@ class MassData:
         self.source = source = self._cache.source(
             pc.getOperators()[1], pc, functools.partial(self._factors, pc, settings)
         )
-        return source, self.pattern.get(lambda: _Pattern(Weights(source, settings.weights))), self._values.get(_Values)
+        pattern = self.pattern.get(lambda: _Pattern(Weights(source, settings.weights)))
+        return source, pattern, self._values.get(lambda: _Values(pattern))
 
     @staticmethod
     def _cells(source: Source, settings: MassSettings, *, condense: bool = False, pairs: bool = False) -> SummedCells:
@@ -139,34 +162,77 @@ class MassData:
         pattern.assembled.constrain(fixed)
         return Inverse(source, pattern.assembled.matrix, fixed)
 
-    def make_solver(self, pc: PETSc.PC, settings: MassSettings, request: Request) -> MassSolver:
+    @staticmethod
+    def _earns_pairs(pattern: _Pattern, step_work: float) -> bool:
+        """Pairs are the ladder's step for a system that gets no factor."""
+        if pattern.unpairable or (pattern.ladder is not None and not pattern.ladder.is_ruled_out):
+            return False
+        return PAIRS_SAVE * pattern.ledger.rival * pattern.ledger.expected >= PAIRS_PRICE * step_work
+
+    def wants_pairs(self, solver: MassSolver, request: Request) -> bool:
+        """Before a solve. If so the solver is dropped, and the next has them."""
+        pattern, values = self.pattern.value, self._values.value
+        if request.pairs != "auto" or solver.ladder is None or pattern is None or values is None or pattern.paired:
+            return False
+        if not (self._earns_pairs(pattern, solver.step_work) and self._cache.is_source_current()):
+            return False
+        self.solver.drop()
+        pattern.drop_solver()
+        pattern.paired, values.solver = True, False
+        return True
+
+    def _fill_solver(self, source: Source, pattern: _Pattern, settings: MassSettings, request: Request) -> SummedCells:
+        condense = request.condense and request.method != "richardson" and settings.storage != "aij"
+        if pattern.paired and pattern.ledger.solves == 0 and not self._earns_pairs(pattern, self._step_work):
+            pattern.drop_solver()  # the values change too often for them
+            pattern.paired = False
+        pairs = pattern.paired or request.pairs == "always"
+        cells = pattern.of_solver = pattern.of_solver or self._cells(source, settings, condense=condense, pairs=pairs)
+        pattern.unpairable |= pairs and not cells.in_pairs
+        fill = functools.partial(cells.fill, mass=source.factors is None or source.factors.mass() is not None)
+        fill(None) if settings.storage == "aij" else pattern.weights.use(fill)
+        pattern.fields = pattern.fields or (
+            RowFields() if source.factors else row_fields(source.elements, source.numbering)
+        )
+        return cells
+
+    def make_solver(self, pc: PETSc.PC, settings: MassSettings, request: Request, policy: Policy) -> MassSolver:
         (operator, matrix), cache, (source, pattern, values) = pc.getOperators(), self._cache, self._read(pc, settings)
         aij = self.inverse.get(lambda: self.make_inverse(pc, settings)).storage if settings.storage == "aij" else None
         with_mass = source.factors is None or source.factors.mass() is not None
-        if pattern.of_solver is None or not values.solver:
+        if (cells := pattern.of_solver) is None or not values.solver:
             with SETUP_EVENT:
-                condense = request.condense and request.method != "richardson" and aij is None
-                pairs = request.pairs != "never" and self._expects_many_solves(pc, settings)
-                pattern.of_solver = pattern.of_solver or self._cells(source, settings, condense=condense, pairs=pairs)
-                fill = functools.partial(pattern.of_solver.fill, mass=with_mass)
-                pattern.weights.use(fill) if aij is None else fill(None)
-                pattern.fields = pattern.fields or (
-                    RowFields() if source.factors else row_fields(source.elements, source.numbering)
+                cells, values.solver = self._fill_solver(source, pattern, settings, request), True
+            if pattern.ladder is not None:
+                pattern.ladder.renew()
+            elif isinstance(cells, CellSystem) and request.method == "cg" and aij is None:
+                pattern.ladder = Ladder(
+                    cells, policy._replace(mode="never") if pattern.paired else policy, pattern.ledger
                 )
-            values.solver = True
+        pattern.ledger.constant = self._expects_many_solves(pc, settings)
         fixed = constrained_diagonal(cache, source, matrix)
         if operator != matrix and not (cache.is_form(operator) and cache.is_form(matrix)):
             fixed = fixed_diagonal(operator, source.numbering, otherwise=fixed)
         true = TrueOperator(operator, source.numbering.fixed, fixed)
-        mismatch = cell_mismatch(pattern.of_solver, true) if with_mass else None
+        mismatch = cell_mismatch(cells, true) if with_mass else None
         if mismatch is not None and mismatch > MISMATCH_LIMIT and operator == matrix and not plugin.reuses(pc):
             if source.factors is not None and settings.storage == "auto":  # the fault may be that of the factors
                 self._distrusted = True
                 cache.forget_source()
-                return self.make_solver(pc, settings, request)
+                return self.make_solver(pc, settings, request, policy)
             self._disagreement.note(cache, source, pc, mismatch)
-        fields = pattern.fields or RowFields()
-        return MassSolver(true, pattern.of_solver, fields, mismatch=mismatch, inverse=aij, method=request.method)
+        solver = MassSolver(
+            true,
+            cells,
+            pattern.fields or RowFields(),
+            mismatch=mismatch,
+            inverse=aij,
+            method=request.method,
+            ladder=pattern.ladder,
+            ledger=pattern.ledger,
+        )
+        self._step_work = solver.step_work
+        return solver
 
     def describe_storage(self, setting: str, cells: SummedCells | PETSc.Mat) -> str:
         if setting != "auto":

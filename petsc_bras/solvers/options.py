@@ -12,7 +12,7 @@ Value = TypeVar("Value", str, bool, int, float)
 _TRUTH = dict.fromkeys(("", "true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Option(Generic[Value]):
     """Its type is that of `default`. A word must be one of `choices`, and a number within `limits`."""
 

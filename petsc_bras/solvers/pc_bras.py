@@ -9,6 +9,7 @@ from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
 from ..algebra.solve.mass import MassSolver
 from ..native import plugin
 from ..native.kernels import kernels
+from . import factoring
 from .context import PCContext, reported
 from .freshness import Depth
 from .mass_data import Inverse, MassData, MassSettings, Request
@@ -30,7 +31,8 @@ class BrasPC(PCContext):
     While there is a request, the PC's own X is built only if someone applies it.
     """
 
-    OPTIONS = (WEIGHTS, STORAGE)
+    OPTIONS = (WEIGHTS, STORAGE, factoring.FACTOR, factoring.MEMORY)
+    INNER_PREFIX = "bras_"
 
     def __init__(self) -> None:
         super().__init__()
@@ -55,7 +57,10 @@ class BrasPC(PCContext):
     def solver(self, pc: PETSc.PC, request: Request, depth: Depth) -> MassSolver:
         self.request = request
         settings = self._look(pc, depth)
-        return self.data.solver.get(lambda: self.data.make_solver(pc, settings, request))
+        if (solver := self.data.solver.value) is not None:
+            return solver
+        policy = factoring.policy(pc, self.settings, self.INNER_PREFIX, self.inner_options)
+        return self.data.solver.get(lambda: self.data.make_solver(pc, settings, request, policy))
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> object:
         return self.inverse(pc, depth) if self.request is None else self.solver(pc, self.request, depth)

@@ -15,12 +15,14 @@ from ..algebra.solve import traces
 from ..algebra.solve.hybrid import HybridSolver
 from ..algebra.solve.operator import TrueOperator
 from ..algebra.solve.refinement import ROUNDING_FLOOR, Outcome
+from ..algebra.solve.trace_steps import TraceHistory
 from ..algebra.solve.traces import TraceKSP, TraceSolver
 from ..errors import BrasError
 from ..frontends import attached
-from ..frontends.firedrake.solvers import present_state
+from ..frontends.firedrake.solvers import is_declared_constant, present_state
 from ..native import plugin
 from ..native.kernels import Array, kernels
+from . import factoring
 from .cells import Disagreement, constrained_diagonal
 from .context import PCContext, reported
 from .freshness import Depends, Depth, Held, Source
@@ -30,11 +32,13 @@ _FAILED = PETSc.PC.FailedReason
 
 
 class HybridizationPC(PCContext):
+    OPTIONS = (factoring.FACTOR, factoring.MEMORY)
     INNER_PREFIX = traces.PREFIX
 
     def __init__(self) -> None:
         super().__init__()
         self._system: Held[HybridSystem] = self.cache.hold(Depends.PATTERN)
+        self._history: Held[TraceHistory] = self.cache.hold(Depends.PATTERN)
         self._values: Held[Values] = self.cache.hold(Depends.VALUES)
         self._solver: Held[HybridSolver] = self.cache.hold(Depends.MATRICES)
         self._traces: TraceKSP | None = None
@@ -89,13 +93,17 @@ class HybridizationPC(PCContext):
             self._source = source = self._read(pc, matrix)
             system = self._system.get(lambda: HybridSystem(source.elements, source.numbering))
             values = self._values.get(system.fill)
+            policy = factoring.policy(pc, self.settings, self.INNER_PREFIX, self.inner_options)
+            history = self._history.get(lambda: TraceHistory.of(system, policy))
+            history.ledger.renew()
+            history.ledger.constant = is_declared_constant(pc)
             cache.probe_by(values.fields, matrix)
             own_form = cache.is_form(matrix) and matrix.query(attached.KEY) is None
             distance = 0.0 if own_form else mismatch(source.elements, source.numbering, values.fields, matrix)
             operator = TrueOperator(matrix, source.numbering.fixed, constrained_diagonal(cache, source, matrix))
             null, self._traces = null_traces(system, pc.getOperators()), self._traces or TraceKSP(pc)
             self._traces.configure(self.inner_options, hermitian=values.is_hermitian)
-            solver = HybridSolver(operator, system, TraceSolver(self._traces, system, null), null, distance)
+            solver = HybridSolver(operator, system, TraceSolver(self._traces, system, history, null), null, distance)
             try:
                 solver.traces.set_up()
                 if solver.flexible is not None:

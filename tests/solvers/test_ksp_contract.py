@@ -1,6 +1,5 @@
 """What KSPSolve expects of a type, in the order of its source, with the cells as the operator and without."""
 
-
 import numpy as np
 import pytest
 from petsc4py import PETSc

@@ -1,9 +1,14 @@
 """M and X applied cell by cell, optionally with the cells' interior DOFs eliminated."""
 
+from typing import Any
+
 import numpy as np
 
 from ...elements import Elements
 from ...errors import BrasError, together
+from ...native.fronts import Piece
+from ...native.kernels import Array, in_lanes, kernels
+from ...native.parts import Blocks, Part
 from ..bras.signs import positive
 from ..parallel.numbering import FreeNumbering
 from .batches import Layout
@@ -17,6 +22,17 @@ from .weights import Weighting
 def prefers_rows(elements: Elements) -> bool:
     """The rule of `auto` storage: summed rows are faster where there are more cells than DOFs. Collective."""
     return elements.comm.allreduce(sum(len(group.dofs) for group in elements.groups) - elements.size) > 0
+
+
+def _links(rows: Any) -> Piece:
+    """Compact rows as cells of two DOFs, each with one entry."""
+    row, column, values = (np.pad(some, (0, -len(some) % kernels.lanes)) for some in rows.entries())
+    index = np.where(
+        values[:, None] == 0, np.int32(-1), np.column_stack([column, np.where(row == column, np.int32(-1), row)])
+    )
+    return Piece(
+        in_lanes(index), in_lanes(np.column_stack([values * (row == column), values * (row != column), 0 * values]))
+    )
 
 
 class CellSystem(SummedCells):
@@ -35,6 +51,16 @@ class CellSystem(SummedCells):
         self._elements, self.rows = elements, rows
         self._storages = [Storage(self.layout, batches, rows=rows) for batches in self.layout.classes]
         self._eliminated = [(storage.batches, storage.interior) for storage in self._storages if storage.batches.m]
+        self._parts: list[Part] = []
+        #: These make it a system that the ladder can factorise.
+        self.reduced, self.is_hermitian = self.layout.skeleton, True
+
+    def indices(self) -> list[Array]:
+        return [batches.index for batches in self.layout.classes if batches.n]
+
+    def pieces(self) -> list[Piece]:
+        pairs = zip(self.layout.classes, self._parts, strict=True)
+        return [Piece(b.index, part.unpack()) if isinstance(part, Blocks) else _links(part) for b, part in pairs if b.n]
 
     def fill(self, weights: str | None, *, mass: bool) -> None:
         try:
@@ -50,7 +76,8 @@ class CellSystem(SummedCells):
         weighting = None if weights is None else Weighting(elements, self.layout.numbering, weights)
         for operator in (self.mass, self.inverse):
             operator.install([], [])
-        total, parts = Sums(self.layout), []
+        total, parts = Sums(self.layout), self._parts
+        parts.clear()
         one_pass = weighting is not None and weighting.elements is elements
         with together(skeleton.comm):
             for storage in self._storages:

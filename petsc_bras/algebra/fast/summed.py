@@ -7,8 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...native.kernels import Array, kernels
-from ...native.parts import Interior
+from ...native.parts import Interior, Rows
 from ...native.plugin import SCALAR
+from ..factor import costs
 from .batches import Batches, Layout
 from .operator import CellOperator
 
@@ -36,6 +37,11 @@ class SummedCells:
     def fill(self, weights: str | None, *, mass: bool) -> None:
         """Renew the values: of X unless `weights` is None, and of M if `mass`. `diagonal` needs the second."""
         raise NotImplementedError
+
+    def product_work(self) -> float:
+        """The predicted cost of applying one of the operators on this rank."""
+        rows = [part.nbytes / 20 for part in self.mass.inside if isinstance(part, Rows)]
+        return sum(rows or (costs.cells_product(len(batches.cells), batches.n) for batches in self.layout.classes))
 
     def _interiors(self, y: Array, r: Array) -> Iterator[tuple[Interior, Array, Array]]:
         """The classes that have interior DOFs, with the skeleton's vectors that each is to read and to add to."""

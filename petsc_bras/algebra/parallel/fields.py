@@ -69,7 +69,7 @@ class RowFields:
         sums = np.zeros((self.count, len(Norms._fields)))
         kernels.c.field_squares(len(weights), self.labels, weights, x, sums)
         plugin.sum_over_ranks(on, sums.size, sums)
-        return Norms(*np.sqrt(sums.T))
+        return Norms(*np.sqrt(sums, out=sums).T)
 
 
 def row_fields(elements: Elements, numbering: Numbering) -> RowFields:

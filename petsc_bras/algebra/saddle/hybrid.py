@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ...elements import CellGroup, Elements
+from ...elements import CellGroup, Elements, chunks
 from ...errors import BrasError, together
+from ...native.fronts import Piece
 from ...native.hybrid import CellInverses, Fields
 from ...native.kernels import Array, by_cell, in_lanes, kernels
 from ...native.parts import Blocks, Encoding
@@ -118,6 +119,14 @@ class _Class:
             for side, units in enumerate((self._fields.units, self._fields.factors)):
                 kernels.accumulate(index, squares[:, side] * (others * units[: cells.m, None]) ** 2, jumps[side])
 
+    def piece(self) -> Piece:
+        cells, even = self.inverses, self.part.unpack()
+        if cells.skew is None:
+            return Piece(self.batches.index, even)
+        row, column = np.tril_indices(cells.m)
+        odd = cells.skew[:, : len(row)] * (cells.signs[:, row] * cells.signs[:, column])
+        return Piece(self.batches.index, np.ascontiguousarray(even + odd), np.ascontiguousarray(even - odd))
+
     def add_traces(self, z: Array, y: Array, *, adjoint: bool) -> None:
         """y += C A_br z / 2, in the cells' units. Both are ghosted."""
         cells, scale = self.inverses, self._fields.units if adjoint else self._fields.factors
@@ -155,6 +164,7 @@ class HybridSystem:
         self.operator.install_classes(layout, [item.part for item in self.classes])
         #: C times the copies, as the last recovery has found them.
         self.jump = np.zeros(traces.numbering.size + 1, SCALAR)
+        self.reduced = traces.numbering
         self._labelled: tuple[RowFields, RowFields] | None = None
 
     def _samples(self) -> dict[int, Sample]:
@@ -224,9 +234,8 @@ class HybridSystem:
         if x is not None:
             self._whole.flush(x)
 
-    def product(self, y: Array, r: Array, *, adjoint: bool) -> None:
-        """r = H y, or H^H y."""
-        r.fill(0)
+    def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
+        """r += H y, or H^H y."""
         if self.values.is_hermitian:
             self.operator.add(y, r)
             return
@@ -254,21 +263,28 @@ class HybridSystem:
                 item.add_traces(given, y, adjoint=adjoint)
         return self.traces.numbering.reduce(y)[: self.traces.numbering.size]
 
+    @property
+    def is_hermitian(self) -> bool:
+        return self.values.is_hermitian
+
+    def indices(self) -> list[Array]:
+        return [item.batches.index for item in self.classes]
+
+    def pieces(self) -> list[Piece]:
+        """The cells' shares of H."""
+        return [item.piece() for item in self.classes]
+
     def assembled(self) -> PETSc.Mat:
         """H as a new AIJ matrix."""
-        matrix = cell_pattern(self.traces.elements, self.traces.numbering)
-        for item in self.classes:
-            cells, m = item.inverses, item.inverses.m
-            row, column = np.tril_indices(m)
-            for span in item.chunks():
-                even, odd = cells.hermitian[span, : len(row)], 0 if cells.skew is None else cells.skew[span, : len(row)]
-                signs, blocks = cells.signs[span], np.empty((len(even), m, m, kernels.lanes), SCALAR)
-                blocks[:, column, row] = (even - odd).conj()
-                blocks[:, row, column] = even + odd
-                blocks *= signs[:, :, None] * signs[:, None]
-                index = by_cell(item.batches.index[span]).astype(INDEX, order="C")
-                values = np.ascontiguousarray(by_cell(blocks.reshape(len(even), m * m, -1)))
-                matrix.setValuesLocalRCV(index, index, values, addv=True)
+        matrix = cell_pattern(self.traces.elements, self.reduced)
+        for index, lower, adjoint in self.pieces():
+            row, column = np.tril_indices(m := index.shape[1])
+            for span in chunks(len(index), m * m * kernels.lanes):
+                rows = by_cell(index[span]).astype(INDEX, order="C")
+                blocks = np.empty((len(rows), m, m), SCALAR)
+                blocks[:, column, row] = by_cell((lower if adjoint is None else adjoint)[span]).conj()
+                blocks[:, row, column] = by_cell(lower[span])
+                matrix.setValuesLocalRCV(rows, rows, blocks.reshape(len(rows), -1), addv=True)
         matrix.assemble()
         return matrix
 

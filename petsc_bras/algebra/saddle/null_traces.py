@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.linalg
 from petsc4py import PETSc
 
-from ...native.kernels import Array
+from ...native.fronts import Piece
+from ...native.kernels import Array, kernels
 from ...native.plugin import EPSILON, SCALAR
 from .hybrid import HybridSystem
 from .trace_levels import cell_modes, diagonal
@@ -41,10 +43,10 @@ def null_traces(system: HybridSystem, matrices: Sequence[PETSc.Mat]) -> dict[boo
     if not (declared := [*_declared(matrices)]):
         return {}
     comm, size, found = system.numbering.comm, system.traces.numbering.size, {}
-    scale, product = diagonal(system.traces, system.values.sums)[:size], np.zeros(size, SCALAR)
+    scale = diagonal(system.traces, system.values.sums)[:size]
 
     def is_null(y: Array, adjoint: bool) -> bool:
-        system.product(y, product, adjoint=adjoint)
+        system.add_product(y, product := np.zeros(size, SCALAR), adjoint=adjoint)
         image, bound = comm.allreduce(np.array([np.vdot(v, v).real for v in (product, scale * y)]))
         return bool(image < NULL_TOLERANCE**2 * bound)
 
@@ -55,3 +57,21 @@ def null_traces(system: HybridSystem, matrices: Sequence[PETSc.Mat]) -> dict[boo
         if null := [y for y in candidates if is_null(y, adjoint)]:
             found[adjoint] = orthonormal(np.array(null), system)
     return {True: found[False]} | found if found and system.values.is_hermitian else found
+
+
+def pins(system: HybridSystem, null: Array) -> Piece:
+    """Additions to as many diagonal entries of H as it has null vectors. They make it regular, and leave a consistent
+    system's solution a solution."""
+    comm, entries = system.numbering.comm, diagonal(system.traces, system.values.sums)[: system.reduced.size]
+    weighted = null * np.sqrt(np.abs(entries))
+    own = scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: len(null)] if weighted.size else np.zeros(0, int)
+    offers = comm.allgather(weighted[:, own])
+    chosen = scipy.linalg.qr(np.hstack(offers), mode="r", pivoting=True)[1][: len(null)]
+    chosen -= sum(offer.shape[1] for offer in offers[: comm.rank])
+    rows = own[chosen[(chosen >= 0) & (chosen < len(own))]]
+    index, values = (
+        np.full((len(rows), 1, kernels.lanes), -1, np.int32),
+        np.zeros((len(rows), 1, kernels.lanes), SCALAR),
+    )
+    index[:, 0, 0], values[:, 0, 0] = rows, entries[rows]
+    return Piece(index, values)

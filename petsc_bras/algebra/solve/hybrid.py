@@ -99,14 +99,14 @@ class HybridSolver:
 
     def solve(self, b: Array, x: Array, *, adjoint: bool, has_changed: Callable[[], bool]) -> Outcome:
         """For the part of b that the operator can reach, to the relative tolerance of the traces' KSP."""
-        self.traces.set_up()
+        self.traces.begin()
         x.fill(0)
         run = _Solve(self, b := self.operator.consistent(b, adjoint=adjoint), adjoint=adjoint)
         passes = Passes(self.operator, self.system if self.flexible is None else Unreduced(self.operator), run)
         outcome = passes.solve(b, x, b, run, adjoint=adjoint, has_changed=has_changed)
         if self.operator.unreachable:  # what the adjoint cannot reach is the null space
             x[:] = self.operator.consistent(x, adjoint=not adjoint)
-        self.traces.petsc.ksp.setIterationNumber(run.iterations)
+        self.traces.end()
         return outcome
 
     def destroy(self) -> None:
@@ -126,10 +126,10 @@ class _Solve:
     def __init__(self, of: HybridSolver, b: Array, *, adjoint: bool) -> None:
         self._of, self._b, self._adjoint, values = of, b, adjoint, of.system.values
         self._inner = of.flexible or of.traces
-        self.r, self.solution, self.iterations = self._inner.r, self._inner.solution, 0
+        self.r, self.solution = self._inner.r, self._inner.solution
         self._sizes, self._tolerance = values.sizes[adjoint], of.traces.petsc.ksp.rtol
         self._load = math.hypot(*of.norms(b, adjoint=adjoint).plain)
-        self._by_jumps = of.mismatch <= SAME_CELLS and EPSILON * values.condition <= self._tolerance / 100
+        self._by_jumps = of.mismatch <= SAME_CELLS and EPSILON * values.condition <= self._tolerance
         self._before: Array | None = None
 
     def _jumps(self, jump: Array) -> Norms:
@@ -142,9 +142,7 @@ class _Solve:
             self._start, residual = math.hypot(*start.plain), math.hypot(*start.times_root)
             wanted = self._tolerance * self._load / residual if residual > 0 else 1
             gain = min(self._tolerance, max(wanted, MOST_GAIN))
-        outcome = self._inner.solve(f, self._tolerance if gain is None else gain, adjoint=adjoint)
-        self.iterations += self._of.traces.petsc.ksp.its
-        return outcome
+        return self._inner.solve(f, self._tolerance if gain is None else gain, adjoint=adjoint)
 
     def _errors(self, jumps: Norms, sizes: Norms) -> Measures:
         values = self._of.system.values

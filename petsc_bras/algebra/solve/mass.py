@@ -1,7 +1,6 @@
 """Mass solves: on the cells' skeleton if they are the operator, and else on the operator itself. All collective."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,21 +10,18 @@ from petsc4py import PETSc
 from ...native import loop, plugin
 from ...native.kernels import Array
 from ...native.loop import FunctionOperator, Iteration, Operator
-from ...native.plugin import EPSILON
+from ..factor import costs
 from ..fast.summed import SummedCells
 from ..krylov import spectrum
 from ..parallel.fields import RowFields
 from ..parallel.probe import MISMATCH_LIMIT, noise, times, uncoupled
+from .ladder import Ladder, Ledger, remaining_steps
+from .mass_passes import MassPasses
 from .operator import TrueOperator
-from .refinement import ROUNDING_FLOOR, Measures, Outcome, Passes, Unreduced, outcome_of
+from .refinement import Outcome, Passes, Unreduced
 
-_REASON = PETSc.KSP.ConvergedReason
-#: The operator's own residual confirms the iteration's if it exceeds that, or the tolerance, by no more than this.
-SLACK = 1.01
-#: A field's scaled residual may be this many tolerances, so that the test costs no step where the units do no harm.
-SCALED_SLACK = 2
-#: Fields whose loads differ by more than this factor are brought to one size.
-IMBALANCE = 4
+#: The iteration is first looked at after this many steps, and then whenever those have doubled.
+FIRST_LOOK = 24
 
 
 def cell_mismatch(cells: SummedCells, operator: TrueOperator) -> float:
@@ -47,7 +43,7 @@ class MassSolver:
     """It holds for the operator as it was when created.
 
     `mismatch` is what `cell_mismatch` gives, or None if the cells have no M. `inverse` is an assembled X, or None for
-    that of the cells.
+    that of the cells. The `ladder` is climbed only if the cells are the operator.
     """
 
     def __init__(
@@ -59,6 +55,8 @@ class MassSolver:
         mismatch: float | None,
         inverse: PETSc.Mat | None,
         method: str,
+        ladder: Ladder | None,
+        ledger: Ledger,
     ) -> None:
         self.operator, self.cells, self.mismatch, self._assembled = operator, cells, mismatch, inverse
         self.by_cells = operator.is_hermitian = mismatch is not None and mismatch <= MISMATCH_LIMIT
@@ -74,10 +72,41 @@ class MassSolver:
         self._inverse: Operator = cells.inverse if stored else FunctionOperator(self._add_inverse, size)
         merged = loop.Method.CG_MERGED if self.by_cells else loop.Method.CG_MERGED_GENERAL
         kind = merged if method == "cg" and operator.comm.size > 1 else loop.Method[method.upper()]
-        self.work = Iteration(self._mass, self._inverse, size, kind)
+        self.work = Iteration(self._mass, size, kind)
         #: The interval that holds the spectrum of X M; CG needs none.
         self.bounds = None if method == "cg" else self._find_bounds(method)
-        self._running: _Solve | None = None
+        self._running: MassPasses | None = None
+        self.ladder, self._ledger = ladder if self.by_cells else None, ledger
+        self._by_factor = FunctionOperator(self._add_substitution, size)
+        #: The work of a step of the iteration, and the steps of the present solve that were without a factor.
+        self.step_work = operator.comm.allreduce(2 * cells.product_work() + costs.vectors(size, 7), op=MPI.MAX)
+        self._steps = 0
+
+    def _add_substitution(self, x: Array, y: Array) -> None:
+        assert self.ladder is not None and self.ladder.factor is not None
+        self.ladder.factor.add(x, y)
+
+    def climb(self) -> None:
+        """Before a solve."""
+        if self.ladder is not None:  # a solve by the factor still takes one step, less X
+            rival = self._ledger.rival - self.step_work / 2
+            self.ladder.offer(rival, self._ledger.expected, "the solves so far have earned it")
+
+    def iterate(self, ksp: PETSc.KSP, *, tighten: bool) -> None:
+        """From zero, for the right-hand side in `work.r`, until `ksp` has a reason. A crawl ends in a factor."""
+        ladder = self.ladder if ksp.getNormType() != PETSc.KSP.NormType.NONE else None
+        direct, start, first, steps = ladder is not None and ladder.factor is not None, ksp.its, ksp.norm, FIRST_LOOK
+        left = 0.0
+        self.work.start(self.bounds, tighten=tighten)
+        while ladder is not None and not direct:
+            self.work.run(ksp, self._inverse, until=start + steps)
+            if ksp.reason:
+                break
+            left = remaining_steps(steps, first, ksp.norm, plugin.tolerance(ksp))
+            direct, steps = ladder.offer(left * self.step_work, 1, "the iteration was seen to crawl"), 2 * steps
+        if not ksp.reason:
+            self.work.run(ksp, self._by_factor if direct else self._inverse, exact=direct)
+        self._steps += round(steps / 2 + left) if direct and left else 0 if direct else ksp.its - start
 
     def _add_product(self, x: Array, y: Array) -> None:
         y += self.operator.times(x, adjoint=self._adjoint)
@@ -118,20 +147,23 @@ class MassSolver:
         has_changed: Callable[[], bool] | None,
     ) -> Outcome:
         """Under the tolerances, monitors and test of `ksp`. `has_changed` is None if every change gives a sign."""
-        f, self._adjoint = b, adjoint
+        f, self._adjoint, self._steps = b, adjoint, 0
+        if ksp.getNormType() != PETSc.KSP.NormType.NONE:
+            self.climb()
         if ksp.getInitialGuessNonzero() and self.by_cells:
             self.cells.add_product(-x, f := b.copy(), self.operator.diagonal)
         elif ksp.getInitialGuessNonzero():
             f = self.operator.residual(b, x, adjoint=adjoint)
-        self._running = run = _Solve(self, ksp, b, adjoint=adjoint, tighten=tighten, trusted=has_changed is None)
+        self._running = run = MassPasses(self, ksp, b, adjoint=adjoint, tighten=tighten, trusted=has_changed is None)
         try:
             passes = Passes(self.operator, self.reduction, run)
             outcome = passes.solve(b, x, f, run, adjoint=adjoint, has_changed=has_changed or (lambda: False))
         finally:
             self._running = None
+        self._ledger.count(self._steps * self.step_work if self._steps else None)
         if outcome == Outcome.STALLED:
             ksp.setResidualNorm(run.true_norm)
-            ksp.setConvergedReason(_REASON.DIVERGED_BREAKDOWN)
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
         return outcome
 
     def add_iterate(self, x: Array) -> None:
@@ -143,104 +175,4 @@ class MassSolver:
 
     def destroy(self) -> None:
         self.operator.destroy()
-        del self._mass, self._inverse, self.work  # their callbacks refer to us, and the cycle would hold our arrays
-
-
-class _Solve:
-    """The reduced solver and the judge of one solve.
-
-    Beside the KSP's own test, each field's residual must fall by the relative tolerance in the norm of the inverse
-    diagonal, which is the same in any units.
-    """
-
-    def __init__(
-        self, of: MassSolver, ksp: PETSc.KSP, b: Array, *, adjoint: bool, tighten: bool, trusted: bool
-    ) -> None:
-        self._of, self._ksp, self._b, self.r = of, ksp, b, of.work.r
-        self._adjoint, self._tighten, self._trusted = adjoint, tighten, trusted
-        #: The right-hand side of the pass that is under way.
-        self.f: Array | None = None
-        self._units: Array | None = None
-        self._started, self.true_norm, self._tolerance = False, math.nan, 0.0
-
-    def _norm(self, f: Array) -> float:
-        return math.sqrt(loop.total(self._ksp, float(np.real(np.vdot(f, f)))))
-
-    def _scaled(self, f: Array) -> Array:
-        return self._of.fields.norms(f, self._of.cells.diagonal, self._ksp).over_root
-
-    @functools.cached_property
-    def _loads(self) -> Array:
-        """Each field's scaled load on all its free rows. As in PETSc, the first residual stands in for a zero."""
-        loads = self._scaled(self._b)
-        return np.where(loads > 0, loads, self._first)
-
-    def _limits(self) -> Array:
-        relative = self._ksp.reason == _REASON.CONVERGED_RTOL and self._tolerance > 0
-        return SCALED_SLACK * self._ksp.rtol * self._loads if relative else np.full(self._of.fields.count, math.inf)
-
-    def solve(self, f: Array, gain: float | None, *, adjoint: bool) -> Outcome:
-        of, ksp, self._started, self.f = self._of, self._ksp, False, None
-        norm = 0.0
-        if tested := ksp.getNormType() != PETSc.KSP.NormType.NONE:
-            norm = self._norm(f)
-        if gain is not None:
-            plugin.set_tolerance(ksp, self._tolerance)
-        plugin.record(ksp, 0 if gain is None else ksp.its + 1, norm)
-        if gain is None:
-            self._first_norm, self._tolerance = norm, plugin.tolerance(ksp)
-            if tested and f is self._b:  # of the rows that are iterated on, lest the others make those look converged
-                self._first = self._goals = of.reduced_fields.norms(self.r, of.reduced_diagonal, ksp).over_root
-            elif tested:
-                self._first = self._scaled(f)
-                self._goals = self._loads
-        elif tested:
-            self._goals = self._loads
-        if ksp.reason == _REASON.CONVERGED_RTOL and not (self._scaled(f) <= self._limits()).all():
-            ksp.setConvergedReason(_REASON.DIVERGED_MAX_IT if ksp.its >= ksp.max_it else _REASON.ITERATING)
-        if not ksp.reason:
-            of.work.aim(*self._balance(self._goals) if tested else (None, 0, None))
-            self._started, self.f = True, f
-            of.work.run(ksp, of.bounds, tighten=self._tighten and gain is None)
-            self.f = None
-        return outcome_of(ksp) if tested or ksp.reason < 0 else Outcome.UNTESTED
-
-    def _balance(self, loads: Array) -> tuple[Array, float, Array | None]:
-        """Bring the fields of r to one size, so that CG heeds them all. Returns what the iteration is to aim at."""
-        of, present, self._units = self._of, loads[loads > 0], None
-        least = present.min() if len(present) else 0.0
-        if loads.max() > IMBALANCE * least > 0 and not of.operator.matrix.getNullSpace():
-            self._units = of.reduced_fields.spread(np.where(loads > 0, loads / least, 1))
-            self.r[: len(self._units)] /= self._units
-        squares = None if self._units is None else self._units**2
-        return of.reduced_diagonal, SCALED_SLACK * self._ksp.rtol * least, squares
-
-    def solution(self) -> Array | None:
-        if not self._started:
-            return None
-        y = self._of.work.solution()
-        return y if self._units is None else np.append(y[: len(self._units)] * self._units, 0)
-
-    def is_sure(self, x: Array) -> bool:
-        of, ksp = self._of, self._ksp
-        error = EPSILON + (of.mismatch or 0) * (1 if of.by_cells else EPSILON)
-        sizes = of.fields.norms(x, of.cells.diagonal, ksp)
-        drift = error * math.hypot(*sizes.times) + EPSILON * self._first_norm
-        if not (self._trusted and ksp.norm + drift <= SLACK * max(ksp.norm, self._tolerance)):
-            return False
-        drifts = error * sizes.times_root + EPSILON * self._first
-        return bool((drifts <= ksp.rtol * self._goals).all() or (SCALED_SLACK * drifts <= self._limits()).all())
-
-    def measure(self, r: Array, x: Array) -> Measures:
-        self.true_norm = self._norm(r)
-        self._limit = SLACK * max(self._ksp.norm, self._tolerance)
-        return Measures(np.append(self.true_norm, self._scaled(r)), np.append(self._limit, SLACK * self._limits()))
-
-    def is_rounding(self, r: Array, x: Array) -> bool:
-        """The KSP's own test is excused only by the rounding of b, and not by that of a nearly singular operator."""
-        scaled, floors = self._scaled(r), ROUNDING_FLOOR * self._loads
-        if (scaled <= floors).all() and self._of.by_cells:
-            return True
-        floors += ROUNDING_FLOOR * self._scaled(self._of.operator.terms(x, adjoint=self._adjoint))
-        within = self.true_norm <= max(self._limit, ROUNDING_FLOOR * self._norm(self._b))
-        return within and bool((scaled <= np.maximum(floors, SLACK * self._limits())).all())
+        del self._mass, self._inverse, self._by_factor, self.work  # their callbacks refer to us, and make a cycle

@@ -1,18 +1,28 @@
 """The KSP of the trace system, with its operator and its default preconditioner. All of it is collective."""
 
+import functools
+import math
+import sys
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
+from ...native import plugin
 from ...native.kernels import Array
 from ...native.plugin import SCALAR
-from ..parallel.inner import create_inner, destroy
+from ..parallel.inner import create_inner, destroy, supplied
 from ..parallel.operators import conjugated
 from ..saddle.hybrid import HybridSystem
 from ..saddle.null_traces import constant_trace
-from ..saddle.trace_levels import TwoLevels, coarse_defaults
+from ..saddle.trace_levels import coarse_defaults
+from .ladder import remaining_steps
 from .refinement import Outcome, outcome_of
+from .trace_steps import InnerPCs, TraceHistory, TraceSteps
 
 PREFIX, TOLERANCE, RESTART = "trace_", 1e-8, 100
+#: The iteration is first looked at after this many steps.
+FIRST_LOOK = 8
 _DIRECT = ("lu", "cholesky", "qr", "svd")
 
 
@@ -22,31 +32,38 @@ class _Product:
     def __init__(self, system: HybridSystem) -> None:
         self._system = system
 
+    def _times(self, x: PETSc.Vec, y: PETSc.Vec, *, adjoint: bool) -> None:
+        y.zeroEntries()
+        self._system.add_product(x.array_r, y.array, adjoint=adjoint)
+
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._system.product(x.array_r, y.array, adjoint=False)
+        self._times(x, y, adjoint=False)
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        conjugated(lambda x, y: self._system.product(x.array_r, y.array, adjoint=True))(x, y)
+        conjugated(functools.partial(self._times, adjoint=True))(x, y)
 
 
 class _Default:
-    """The context of the default PC."""
+    """The context of the default PC. Being called in every step, it also lets the solver `watch` the iteration."""
 
     def __init__(self) -> None:
-        self.levels: TwoLevels | None = None
+        self.steps: TraceSteps | None = None
+        self.watch: Callable[[], None] = lambda: None
+
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, *, adjoint: bool) -> None:
+        assert self.steps is not None
+        self.watch()
+        self.steps.apply(x, y, adjoint=adjoint)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self.levels is not None
-        self.levels.apply(x, y)
+        self._apply(x, y, adjoint=False)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        conjugated(lambda x, y: self.apply(pc, x, y))(x, y)
+        conjugated(functools.partial(self._apply, adjoint=True))(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        if viewer.getType() == PETSc.Viewer.Type.ASCII and self.levels is not None:
-            viewer.printfASCII(f"  {self.levels.describe()}\n")
-            if self.levels.coarse is not None:
-                self.levels.coarse.view(viewer)
+        if viewer.getType() == PETSc.Viewer.Type.ASCII and self.steps is not None:
+            self.steps.view(viewer)
 
 
 class TraceKSP:
@@ -60,9 +77,22 @@ class TraceKSP:
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(default := _Default())
         self.default, self.coarse = default, create_inner(ksp.pc, "coarse_", "gamg")
-        #: The type that we have chosen, and the options that have been read.
+        self.smoother = create_inner(ksp.pc, "smoother_", "bjacobi")
+        #: The type that we have chosen, and the options under our prefix that have been read.
         self._type: str | None = None
-        self._options: object = None
+        self._options: dict[str, str] | None = None
+
+    @property
+    def pcs(self) -> InnerPCs:
+        options = functools.partial(supplied, self.ksp.getOptionsPrefix(), self._options or {})
+        return InnerPCs(self.ksp.pc, self.coarse, self.smoother, options)
+
+    @property
+    def may_climb(self) -> bool:
+        """Not if the user has tuned the iteration's levels, or wants a fixed number of its steps."""
+        tuned = any(name.startswith(("coarse_", "smoother_")) for name in self._options or ())
+        fixed = self.ksp.getType() in ("preonly", "richardson", "chebyshev")
+        return not (tuned or fixed or self.ksp.getNormType() == PETSc.KSP.NormType.NONE)
 
     @property
     def is_default(self) -> bool:
@@ -73,7 +103,7 @@ class TraceKSP:
         kind, options = self.ksp.pc.getType(), PETSc.Options(self.ksp.getOptionsPrefix())
         return (options.getString("redundant_pc_type", "lu") if kind == "redundant" else kind) in _DIRECT
 
-    def configure(self, options: object, *, hermitian: bool) -> None:
+    def configure(self, options: dict[str, str], *, hermitian: bool) -> None:
         """Choose the method unless the user has, and read the database if its `options` are new."""
         ksp, kind, database = self.ksp, "cg" if hermitian else "gmres", PETSc.Options(self.ksp.getOptionsPrefix())
         if retyped := ksp.getType() == self._type != kind and (self._type is None or "ksp_type" not in database):
@@ -93,14 +123,14 @@ class TraceKSP:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED if plain else PETSc.KSP.NormType.DEFAULT)
 
     def destroy(self) -> None:
-        destroy(self.coarse, self.ksp)
+        destroy(self.coarse, self.smoother, self.ksp)
 
 
 class TraceSolver:
     """The solver of H for the present values. `null` is what `null_traces` gives."""
 
-    def __init__(self, petsc: TraceKSP, system: HybridSystem, null: dict[bool, Array]) -> None:
-        self.petsc, self._system, self._null = petsc, system, null
+    def __init__(self, petsc: TraceKSP, system: HybridSystem, history: TraceHistory, null: dict[bool, Array]) -> None:
+        self.petsc, self._system, self._history, self._null = petsc, system, history, null
         numbering, comm = system.traces.numbering, petsc.ksp.comm
         self.r, self._y = np.zeros((2, numbering.size + 1), SCALAR)
         sizes = numbering.size, numbering.global_size
@@ -108,6 +138,10 @@ class TraceSolver:
         self._shell = PETSc.Mat().createPython([sizes] * 2, _Product(system), comm=comm).setUp()
         self._assembled: PETSc.Mat | None = None
         self._served: str | None = None
+        #: The steps of all passes since `begin`, and of those the ones on the present step of the ladder.
+        self.iterations = self._on_step = 0
+        #: Whether it may climb, whether it has just left a step, and the count at which it is next looked at.
+        self._climbs, self._left, self._look = False, False, FIRST_LOOK
 
     def _null_space(self, rows: Array) -> PETSc.NullSpace:
         vectors = [self._shell.createVecLeft() for _ in rows]
@@ -132,12 +166,68 @@ class TraceSolver:
             matrix.setNullSpace(space := self._null_space(self._null[False]))
             space.destroy()
         ksp.setOperators(matrix, matrix)
-        if kind == "default" and petsc.default.levels is None:
-            petsc.default.levels = TwoLevels(self._system, ksp.pc, petsc.coarse)
+        if kind == "default" and petsc.default.steps is None and matrix.getSize()[0]:
+            petsc.default.steps = TraceSteps(self._system, self._history, petsc.pcs, self._null.get(False))
+            petsc.default.steps.prepare(climb=petsc.may_climb)
         if matrix.getSize()[0]:
             ksp.setUp()
             ksp.setUpOnBlocks()
         self._served = kind
+
+    @property
+    def _steps(self) -> TraceSteps | None:
+        return self.petsc.default.steps if self._served == "default" else None
+
+    def begin(self) -> None:
+        """A solve of the whole system."""
+        self.set_up()
+        self.iterations, self._on_step, self._climbs = 0, 0, self._steps is not None and self.petsc.may_climb
+        if self._steps is not None:
+            self._steps.prepare(climb=self._climbs)
+
+    def end(self) -> None:
+        self.petsc.ksp.setIterationNumber(self.iterations)
+        if self._steps is not None:
+            self._steps.count(self._on_step)
+
+    def _watch(self) -> None:
+        """Look at the pace whenever the steps have doubled. After a change of preconditioner, end the KSP's solve."""
+        ksp, steps = self.petsc.ksp, self._steps
+        if steps is None or self._left or ksp.its < self._look or not 0 < (goal := plugin.tolerance(ksp)) < ksp.norm:
+            return
+        self._look *= 2
+        if steps.leaves(ksp.its, remaining_steps(ksp.its, goal / ksp.rtol, ksp.norm, goal)):
+            self._left = True
+            plugin.set_tolerance(ksp, sys.float_info.max)
+
+    def _run(self, *, transposed: bool) -> None:
+        """The KSP's solve, which goes on from where it is on each new step of the ladder."""
+        ksp, (r, y), default = self.petsc.ksp, self._vectors, self.petsc.default
+        guess, self._left = ksp.getInitialGuessNonzero(), True
+        default.watch = self._watch if self._climbs else default.watch
+        try:
+            while self._left:
+                self._left, self._look = False, FIRST_LOOK
+                (conjugated(ksp.solveTranspose) if transposed else ksp.solve)(r, y)
+                self.iterations, self._on_step = self.iterations + ksp.its, 0 if self._left else self._on_step + ksp.its
+                self._left = self._left or (ksp.reason < 0 and self._drops_factor())
+                if self._left and (ksp.reason < 0 or ksp.getType() not in ("cg", "fgmres")):
+                    y.zeroEntries()  # it has been built with the wrong preconditioner
+                ksp.setInitialGuessNonzero(self._left)
+        finally:
+            default.watch = lambda: None
+            ksp.setInitialGuessNonzero(guess)
+
+    def _drops_factor(self) -> bool:
+        """After a failure that the factor may have caused."""
+        steps, reason = self._steps, self.petsc.ksp.reason
+        if steps is None or steps.ladder.factor is None or reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            return False
+        if not math.isfinite(self._vectors[0].norm()):
+            return False
+        steps.ladder.abandon("the iteration has broken down with it")
+        steps.prepare(climb=True)
+        return True
 
     def solve(self, f: Array, gain: float | None, *, adjoint: bool) -> Outcome:
         ksp, (r, y) = self.petsc.ksp, self._vectors
@@ -147,20 +237,21 @@ class TraceSolver:
             self.r[:-1] -= self._system.numbering.comm.allreduce(basis.conj() @ self.r[:-1]) @ basis
         r.stateIncrease()
         y.zeroEntries()
-        tolerance, transposed = ksp.rtol, adjoint and not self._system.values.is_hermitian
+        tolerance = ksp.rtol
         ksp.rtol = tolerance if gain is None else gain
         try:
-            (conjugated(ksp.solveTranspose) if transposed else ksp.solve)(r, y)
+            self._run(transposed=adjoint and not self._system.is_hermitian)
         finally:
             ksp.rtol = tolerance
         if ksp.reason == PETSc.KSP.ConvergedReason.CONVERGED_ATOL and ksp.norm > 0:
             return Outcome.UNTESTED
-        return Outcome.CONVERGED if ksp.reason > 0 and self.petsc.is_direct else outcome_of(ksp)
+        outcome = outcome_of(ksp)
+        return Outcome.CONVERGED if outcome == Outcome.UNTESTED and self.petsc.is_direct else outcome
 
     def solution(self) -> Array:
         return self._y
 
     def destroy(self) -> None:
         self.petsc.ksp.reset()
-        destroy(self.petsc.default.levels, self._shell, self._assembled, *self._vectors)
-        self.petsc.default.levels = None
+        destroy(self.petsc.default.steps, self._shell, self._assembled, *self._vectors)
+        self.petsc.default.steps = None

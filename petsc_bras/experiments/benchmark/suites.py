@@ -6,11 +6,14 @@ from pathlib import Path
 from ..blocks import biharmonic_calls_case, biharmonic_case, mixed_calls_case, mixed_poisson_case
 from ..campaign import Case
 from .mass import explicit_case, loop_case, many_vectors_case, mass_case, tensor_case
+from .totals import totals_case
 
 #: The suites that run by default.
-PUBLISHED = ("loop", "small", "iteration", "mixed-calls", "tensor", "storage", "biharmonic-calls")
+PUBLISHED = ("totals", "small", "iteration", "tensor", "storage", "biharmonic-calls")
 SUITES = (
     *PUBLISHED,
+    "loop",
+    "mixed-calls",
     "paper",
     "assembled",
     "coefficient",
@@ -52,6 +55,22 @@ _BIHARMONIC_CALLS = (
     *((40_000, theta, ("bras", "tuned", "mumps")) for theta in (0, 30, 45)),
     *((dofs, 30, ("tuned", "mumps")) for dofs in (25_000, 250_000)),
 )
+#: (system, shape, cells to a side, family, degree), of 40,000 to 170,000 DOFs.
+_TOTALS = (
+    ("mass", "square", 160, "Lagrange", 2),
+    ("mass", "square", 80, "Lagrange", 4),
+    ("mass", "square", 82, "BDM", 2),
+    ("mass", "square", 180, "RT", 1),
+    ("mass", "cube", 12, "Lagrange", 3),
+    ("mass", "cube", 11, "N1curl", 2),
+    ("mass", "wall", 10, "RT", 2),
+    ("mass", "wall", 18, "N1curl", 1),
+    ("mixed", "square", 90, "BDM", 2),
+    ("mixed", "cube", 8, "BDM", 2),
+    ("mixed", "oblique", 64, "BDM", 2),
+    ("mixed", "layers", 80, "RTCF", 2),
+    ("mixed", "rock", 44, "NCF", 1),
+)
 #: --quick divides all sizes by this.
 QUICK_FACTOR = 10
 
@@ -70,6 +89,18 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
     block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
     hybrids, pairs = ("hybridization", "bras_hybridization"), [(f, p) for f in ("RT", "BDM") for p in (1, 2, 3)]
     arguments: dict[str, list] = {
+        "totals": [
+            (
+                totals_case,
+                {"system": system, "shape": shape, "n": n // (3 if quick else 1), "family": family, "degree": p},
+            )
+            for system, shape, n, family, p in _TOTALS
+        ]
+        + [
+            (totals_case, {"system": system, "mesh": path, "family": family, "degree": degree})
+            for path in meshes
+            for system, family, degree in (("mass", "BDM", 2), ("mass", "N1curl", 1), ("mixed", "RT", 2))
+        ],
         "loop": [
             (loop_case, space(*row, _LOOP_DOFS[row[1]]) | {"solvers": ("ICC", "Cholesky", "MUMPS")})
             for row in published

@@ -30,6 +30,17 @@ void store_blocks(const Blocks *B, count first, count last, count is_single, cou
   }
 }
 
+/* The inverse of store_blocks() for the formats of M: values[order[e]] = entry e of each cell's matrix. */
+void unpack_blocks(const Blocks *B, count batches, const int32_t *order, vec *values)
+{
+  for (count b = 0; b < batches; b++, values += TRI(B->n)) {
+    const Matrices A = {B->format, B->data + b * B->data_stride, B->shared};
+    vec            c = SPLAT(1);
+    if (A.format != PACKED) c = *(const vec *)A.data;
+    for (count e = 0; e < TRI(B->n); e++) values[order[e]] = c * entry(A, e);
+  }
+}
+
 /* Entry e of each batch *= scale[index[row[e]]] scale[index[column[e]]]. Row n stands for the factor 1. */
 void scale_blocks(const Blocks *B, count batches, count is_single, count entries, const int32_t *row,
                   const int32_t *column, const scalar *scale)

@@ -142,18 +142,30 @@ void hybrid_invert(const Cells *c, count first, count last, const scalar *matric
 
 INLINE void load_signs(const Cells *c, count batch, vec *signs)
 {
-  for (count i = 0; i < c->m; i++) EACH_LANE LANE(signs[i], l) = c->signs[(batch * c->m + i) * LANES + l];
+  const int8_t *given = c->signs + batch * c->m * LANES;
+
+  for (count i = 0; i < c->m; i++) {
+    vec sign = ZERO;
+    EACH_LANE LANE(sign, l) = given[i * LANES + l];
+    signs[i] = sign;
+  }
 }
 
-/* u += below T v + above T^H v, where the diagonal of the triangle T counts only once, below. */
+/* u += below T v + above T^H v, where the diagonal of the triangle T counts only once, below. Two rows at a time halve
+   the loads and stores of u. */
 INLINE void triangle_product(count n, const vec *t, PetscReal below, PetscReal above, const vec *restrict v,
                              vec *restrict u)
 {
-  for (count i = 0; i < n; t += ++i) {
-    const vec own = above * v[i];
-    vec       sum = t[i] * v[i];
-    for (count j = 0; j < i; j++) sum += t[j] * v[j], u[j] += CONJ(t[j]) * own;
-    u[i] += below * sum;
+  if (n % 2) u[0] += below * *t++ * v[0];
+  for (count i = n % 2; i < n; t += 2 * i + 3, i += 2) {
+    const vec *next = t + i + 1, own[2] = {above * v[i], above * v[i + 1]};
+    vec        sums[2] = {t[i] * v[i], next[i] * v[i] + next[i + 1] * v[i + 1]};
+    for (count j = 0; j < i; j++) {
+      __builtin_prefetch((const char *)(t + 2 * j) + 2048);
+      sums[0] += t[j] * v[j], sums[1] += next[j] * v[j];
+      u[j] += CONJ(t[j]) * own[0] + CONJ(next[j]) * own[1];
+    }
+    u[i] += below * sums[0] + CONJ(next[i]) * own[1], u[i + 1] += below * sums[1];
   }
 }
 

@@ -27,9 +27,13 @@ enum { CG, CG_MERGED, CG_MERGED_GENERAL, CHEBYSHEV, RICHARDSON };
 typedef struct {
   const Operator  *mass, *inverse;
   count            method, size, tighten;
+  count            until;                 /* the KSP's count at which to pause */
   scalar          *x, *r, *p, *w, *s, *u; /* the last two for the merged forms only */
   double           low, high;             /* the spectrum of X M */
   double           alpha;                 /* the iterate is x + alpha p */
+  double           rho, curvature;        /* of the last step; 0 before the first */
+  double           norm, rate;            /* the merged form's last residual, and its ratio to the one before */
+  double           tolerance, bound, energy; /* see Tighten() */
   count            rows;                  /* the size without its padding */
   const PetscReal *diagonal;             /* a relative tolerance is met only if the sum of |r|^2 / diagonal ... */
   double           goal;                 /* ... is at most the square of this */
@@ -166,41 +170,36 @@ static inline double Quotient(double top, double bottom)
 
 /* b^H X b exceeds the solution's energy b^H M^-1 b by as much as X is poor for this b, and a small residual then says
    that much less of the error. CG's steps add up to the energy, so the tolerance can be lowered to match. */
-typedef struct {
-  double tolerance, bound, energy;
-} Tightening;
-
-static inline void Tighten(KSP ksp, const Iteration *it, Tightening *t, double rho, double alpha)
+static inline void Tighten(KSP ksp, Iteration *it, double alpha)
 {
-  if (!it->tighten || rho == 0) return;
-  if (t->bound == 0) t->tolerance = ksp->ttol, t->bound = rho;
-  t->energy += fabs(alpha) * rho;
-  ksp->ttol = PetscMax(t->tolerance * PetscMin(t->energy / t->bound, 1), PetscMin(ksp->abstol, t->tolerance));
+  if (!it->tighten || it->rho == 0) return;
+  if (it->bound == 0) it->tolerance = ksp->ttol, it->bound = it->rho;
+  it->energy += fabs(alpha) * it->rho;
+  ksp->ttol = PetscMax(it->tolerance * PetscMin(it->energy / it->bound, 1), PetscMin(ksp->abstol, it->tolerance));
 }
 
 /* p = gamma X r + beta p; x += alpha p; r -= alpha M p. CG takes this form on one rank only. */
 static PetscErrorCode Plain(KSP ksp, Iteration *it)
 {
   const double centre = (it->high + it->low) / 2, radius = (it->high - it->low) / 2;
-  double       rho = 0, curvature = 0, energy;
-  Tightening   tightening = {0};
+  double       energy;
 
   PetscFunctionBegin;
-  for (count step = 0; !ksp->reason; step++) {
-    const double previous = rho;
+  for (count step = 0; !ksp->reason && ksp->its < it->until; step++) {
+    const double previous = it->rho;
     double       beta = 0, gamma = 1;
 
     PetscCall(PetscBrasApply(it->inverse, it->r, it->w, &energy));
-    if (it->method == CG) beta = Quotient(rho = energy, previous);
-    else if (it->method == RICHARDSON || !step) rho = radius / centre, gamma = 1 / centre;
-    else rho = 1 / (2 * centre / radius - rho), beta = rho * previous, gamma = 2 * rho / radius;
+    if (it->method == CG) beta = Quotient(it->rho = energy, previous);
+    else if (it->method == RICHARDSON || !step) it->rho = radius / centre, gamma = 1 / centre;
+    else it->rho = 1 / (2 * centre / radius - previous), beta = it->rho * previous, gamma = 2 * it->rho / radius;
     /* x lags one step behind, so that its update can share a pass over memory with that of p. */
     it->update_direction(it->size, it->alpha, beta, gamma, it->x, it->p, it->w);
     it->alpha = 0;
     PetscCall(PetscBrasApply(it->mass, it->p, it->w, &energy));
-    if (it->method == CG && BreaksDown(ksp, energy, curvature)) break;
-    it->alpha = it->method == CG ? Quotient(rho, curvature = energy) : 1;
-    if (it->method == CG) Tighten(ksp, it, &tightening, rho, it->alpha);
+    if (it->method == CG && BreaksDown(ksp, energy, it->curvature)) break;
+    it->alpha = it->method == CG ? Quotient(it->rho, it->curvature = energy) : 1;
+    if (it->method == CG) Tighten(ksp, it, it->alpha);
     const double share = it->update_residual(it->size, it->alpha, it->r, it->w);
     PetscCall(RecordShare(ksp, it, it->units ? Square(it, it->units, 1) : share));
   }
@@ -211,12 +210,12 @@ static PetscErrorCode Plain(KSP ksp, Iteration *it)
    s = M p. A residual's norm travels with the next step's products, unless that step looks unnecessary. */
 static PetscErrorCode Merged(KSP ksp, Iteration *it)
 {
-  double     rho = 0, curvature = 0, share = 0, norm = ksp->rnorm, rate = 0.1;
-  int        recorded   = 1;
-  Tightening tightening = {0};
+  double share    = 0;
+  int    recorded = 1;
 
   PetscFunctionBegin;
-  while (!ksp->reason) {
+  if (it->rho == 0) it->norm = ksp->rnorm;
+  while (!ksp->reason && ksp->its < it->until) {
     double sums[4] = {0, 0, share, 0};
 
     PetscCall(PetscBrasApply(it->inverse, it->r, it->u, &sums[0]));
@@ -225,34 +224,27 @@ static PetscErrorCode Merged(KSP ksp, Iteration *it)
     PetscCall(PetscBrasSum((PetscObject)ksp, 4, sums));
     if (!recorded) PetscCall(Record(ksp, it, sqrt(sums[2])));
     if (ksp->reason) break;
-    if (rho != 0) rate = Quotient(ksp->rnorm, norm), norm = ksp->rnorm;
+    if (it->rho != 0) it->rate = Quotient(ksp->rnorm, it->norm), it->norm = ksp->rnorm;
 
     /* The short formula for p^H M p rests on M's symmetry. Where rounding has eaten it, we start afresh. */
-    double beta = Quotient(sums[0], rho), next = sums[1] - beta * beta * curvature;
-    if (it->method == CG_MERGED_GENERAL) next = sums[1] + beta * (sums[3] + beta * curvature);
+    double beta = Quotient(sums[0], it->rho), next = sums[1] - beta * beta * it->curvature;
+    if (it->method == CG_MERGED_GENERAL) next = sums[1] + beta * (sums[3] + beta * it->curvature);
     else if (next <= 1000 * PETSC_MACHINE_EPSILON * sums[1]) beta = 0, next = sums[1];
-    if (BreaksDown(ksp, next, curvature)) break;
-    rho = sums[0], curvature = next;
-    Tighten(ksp, it, &tightening, rho, Quotient(rho, curvature));
-    share = it->update_merged(it->size, Quotient(rho, curvature), beta, it->x, it->r, it->p, it->s, it->u, it->w);
+    if (BreaksDown(ksp, next, it->curvature)) break;
+    it->rho = sums[0], it->curvature = next;
+    Tighten(ksp, it, Quotient(it->rho, next));
+    share = it->update_merged(it->size, Quotient(it->rho, next), beta, it->x, it->r, it->p, it->s, it->u, it->w);
     if (it->units) share = Square(it, it->units, 1);
 
-    recorded = ksp->normtype == KSP_NORM_NONE || ksp->its + 1 >= ksp->max_it || norm * rate <= ksp->ttol;
+    recorded = ksp->normtype == KSP_NORM_NONE || ksp->its + 1 >= PetscMin(ksp->max_it, it->until) ||
+               it->norm * it->rate <= ksp->ttol;
     if (recorded) PetscCall(RecordShare(ksp, it, share));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Iterates from x = 0, with the right-hand side in r, until the KSP has a reason. It counts on from the KSP's last
-   record. */
+/* Iterates until the KSP has a reason, or it is time to pause. It counts on from the KSP's last record. */
 PetscErrorCode PetscBrasIterate(KSP ksp, Iteration *it)
 {
-  const int merged    = it->method == CG_MERGED || it->method == CG_MERGED_GENERAL;
-  scalar   *vectors[] = {it->x, it->p, it->w, it->s, it->u};
-
-  PetscFunctionBegin;
-  for (int k = 0; k < (merged ? 5 : 3); k++) PetscCall(PetscArrayzero(vectors[k], it->size));
-  it->alpha = 0;
-  PetscCall(merged ? Merged(ksp, it) : Plain(ksp, it));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return it->method == CG_MERGED || it->method == CG_MERGED_GENERAL ? Merged(ksp, it) : Plain(ksp, it);
 }

@@ -59,15 +59,7 @@ double dot(count size, const vec *x, const vec *y)
 
 /* The functions below take vectors of any length. */
 
-enum { POWERS = 4, RUN = 16 };
-
-INLINE void add_squares(PetscReal d, scalar x, count stride, double *sums)
-{
-  const double square = ABS2(x), kept = d > 0 ? 1 : 0, divisor = d > 0 ? d : INFINITY;
-
-  sums[0] += square / divisor, sums[stride] += square * kept;
-  sums[2 * stride] += square * d, sums[3 * stride] += square * d * d;
-}
+enum { POWERS = 4 };
 
 /* Row f of `sums` (fields, POWERS) receives the sums of d^p |x|^2 over field f, for p from -1 to 2. Entries whose d is
    zero are left out. Without `field`, there is only one. */
@@ -75,19 +67,26 @@ void field_squares(count size, const uint8_t *field, const PetscReal *d, const s
 {
   for (count i = 0; i < size;) {
     const count f = field ? field[i] : 0;
-    double      run[POWERS][RUN];
+    count       end = field ? i + 1 : size;
+    double     *own = sums + POWERS * f;
 
-    if (i + RUN > size || (field && memcmp(field + i, field + i + 1, RUN - 1))) {
-      for (const count end = i + RUN < size ? i + RUN : size; i < end; i++)
-        add_squares(d[i], x[i], 1, sums + POWERS * (field ? field[i] : 0));
-      continue;
+    while (end + 8 <= size && !memcmp(field + end - 1, field + end, 8)) end += 8;
+#if LANES > 1
+    if (i + LANES <= end) {
+      vec run[POWERS] = {ZERO, ZERO, ZERO, ZERO};
+      for (; i + LANES <= end; i += LANES) {
+        const vec weight = *(const vec *)(d + i), value = *(const vec *)(x + i);
+        const vec kept = (vec)((weight > 0) & (__typeof__(weight > 0))SPLAT(1)), square = value * value * kept;
+        run[0] += square / (weight + (1 - kept)), run[1] += square;
+        run[2] += square * weight, run[3] += square * weight * weight;
+      }
+      for (int p = 0; p < POWERS; p++) own[p] += lane_sum(run[p]);
     }
-    memset(run, 0, sizeof(run));
-    do {
-      _Pragma("GCC unroll 1") for (int k = 0; k < RUN; k++) add_squares(d[i + k], x[i + k], RUN, run[0] + k);
-      i += RUN;
-    } while (i + RUN <= size && !(field && memcmp(field + i - 1, field + i, RUN)));
-    for (int k = 0; k < POWERS * RUN; k++) sums[POWERS * f + k / RUN] += run[k / RUN][k % RUN];
+#endif
+    for (; i < end; i++) {
+      const double square = ABS2(x[i]);
+      if (d[i] > 0) own[0] += square / d[i], own[1] += square, own[2] += square * d[i], own[3] += square * d[i] * d[i];
+    }
   }
 }
 
