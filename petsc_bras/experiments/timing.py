@@ -120,6 +120,11 @@ class Bench:
         problem = fd.LinearVariationalProblem(
             system.form, system.rhs, self.solution, system.bcs, constant_jacobian=True
         )
+        # Repeats would earn a later step of the ladder, whose price no column would show.
+        if options.get("ksp_type") == "bras" or options.get("pc_type") == "bras_hybridization":
+            options = {"pc_bras_factor": "never"} | options
+        if options.get("ksp_type") == "bras":
+            options = {"ksp_bras_pairs": "never"} | options
         # The solver's own matrix is never used, so it need not take up room.
         solver = fd.LinearVariationalSolver(
             problem, solver_parameters=options | {"mat_type": "matfree"}, options_prefix=self._prefix

@@ -9,7 +9,7 @@ from . import meshes, mixed_poisson
 from .mass import function_space
 from .system import System, random_rhs
 
-#: The cells at a wall are this many times thinner than the widest, and those of a layer this many times thinner than wide.
+#: The widest cell over one at a wall, and the width of a layer's cell over its height.
 WALL_RATIO, LAYER_RATIO = 100, 100
 #: The resistance across a direction at 30 degrees to the mesh, over that along it.
 ANISOTROPY = 3e3
@@ -31,7 +31,7 @@ def layer_mesh(n: int) -> Any:
 
 
 def wave_step(mesh: Any, family: str, degree: int) -> System:
-    """An implicit step of sound between a floor and a lid, in which it crosses two cells of a `layer_mesh` lengthwise."""
+    """An implicit step of sound between a floor and a lid, in which it travels two cells along a `layer_mesh`."""
     space = function_space(mesh, family, degree) * function_space(mesh, "DQ", degree - 1)
     (u, p), (w, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
     step = fd.Constant(2 * LAYER_RATIO / (mesh.layers - 1))

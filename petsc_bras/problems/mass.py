@@ -58,8 +58,6 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "BRAS with CG": _CG | {"pc_type": "bras"},
     "BRAS fast": {"mat_type": "matfree", "ksp_type": "bras", "pc_type": "bras"},
 }
-#: For measurements of the iteration itself, whose repeats would otherwise earn it a factor or pairs.
-ITERATION_ONLY = {"pc_bras_factor": "never", "ksp_bras_pairs": "never"}
 #: For quadrilaterals and hexahedra, where Firedrake's own product is sum-factorised.
 MATRIX_FREE: dict[str, dict[str, Any]] = {
     "Jacobi": SOLVERS["Jacobi"] | {"mat_type": "matfree"},

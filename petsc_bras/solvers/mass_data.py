@@ -26,7 +26,7 @@ from .context import SETUP_EVENT
 from .freshness import Cache, Depends, Held, Source
 
 #: Pairs save about this part of a solve, and their set-up costs about so many steps of the iteration.
-PAIRS_SAVE, PAIRS_PRICE = 0.3, 250
+PAIRS_SAVE, PAIRS_PRICE = 0.3, 150
 
 
 class Request(NamedTuple):
@@ -54,7 +54,7 @@ class _Pattern:
     fields: RowFields | None = None
     ladder: Ladder | None = None
     ledger: Ledger = field(default_factory=Ledger)
-    #: Whether the solver's cells have been offered pairs, and whether those have proved of no use to them.
+    #: Whether the ladder has put the solver's cells in pairs, and whether it has found that it cannot.
     paired: bool = False
     unpairable: bool = False
 
@@ -163,32 +163,37 @@ class MassData:
         return Inverse(source, pattern.assembled.matrix, fixed)
 
     @staticmethod
-    def _earns_pairs(pattern: _Pattern, step_work: float) -> bool:
-        """Pairs are the ladder's step for a system that gets no factor."""
-        if pattern.unpairable or (pattern.ladder is not None and not pattern.ladder.is_ruled_out):
-            return False
-        return PAIRS_SAVE * pattern.ledger.rival * pattern.ledger.expected >= PAIRS_PRICE * step_work
+    def _earns_pairs(ledger: Ledger, step_work: float) -> bool:
+        return PAIRS_SAVE * ledger.rival * ledger.expected >= PAIRS_PRICE * step_work
 
     def wants_pairs(self, solver: MassSolver, request: Request) -> bool:
-        """Before a solve. If so the solver is dropped, and the next has them."""
+        """They are the ladder's step for a system that gets no factor. If so the solver is dropped, to be made anew."""
         pattern, values = self.pattern.value, self._values.value
         if request.pairs != "auto" or solver.ladder is None or pattern is None or values is None or pattern.paired:
             return False
-        if not (self._earns_pairs(pattern, solver.step_work) and self._cache.is_source_current()):
+        if pattern.unpairable or not (
+            solver.ladder.is_ruled_out and self._earns_pairs(pattern.ledger, solver.step_work)
+        ):
+            return False
+        cells = solver.cells
+        pattern.unpairable = not (
+            isinstance(cells, CellSystem) and self._cache.is_source_current() and cells.gains_by_pairs()
+        )
+        if pattern.unpairable:
             return False
         self.solver.drop()
+        pattern.ledger.restart((1 - PAIRS_SAVE) * pattern.ledger.rival)
         pattern.drop_solver()
         pattern.paired, values.solver = True, False
         return True
 
     def _fill_solver(self, source: Source, pattern: _Pattern, settings: MassSettings, request: Request) -> SummedCells:
         condense = request.condense and request.method != "richardson" and settings.storage != "aij"
-        if pattern.paired and pattern.ledger.solves == 0 and not self._earns_pairs(pattern, self._step_work):
+        if pattern.paired and pattern.ledger.solves == 0 and not self._earns_pairs(pattern.ledger, self._step_work):
             pattern.drop_solver()  # the values change too often for them
             pattern.paired = False
         pairs = pattern.paired or request.pairs == "always"
         cells = pattern.of_solver = pattern.of_solver or self._cells(source, settings, condense=condense, pairs=pairs)
-        pattern.unpairable |= pairs and not cells.in_pairs
         fill = functools.partial(cells.fill, mass=source.factors is None or source.factors.mass() is not None)
         fill(None) if settings.storage == "aij" else pattern.weights.use(fill)
         pattern.fields = pattern.fields or (
@@ -206,9 +211,7 @@ class MassData:
             if pattern.ladder is not None:
                 pattern.ladder.renew()
             elif isinstance(cells, CellSystem) and request.method == "cg" and aij is None:
-                pattern.ladder = Ladder(
-                    cells, policy._replace(mode="never") if pattern.paired else policy, pattern.ledger
-                )
+                pattern.ladder = Ladder(cells, policy, pattern.ledger)
         pattern.ledger.constant = self._expects_many_solves(pc, settings)
         fixed = constrained_diagonal(cache, source, matrix)
         if operator != matrix and not (cache.is_form(operator) and cache.is_form(matrix)):

@@ -17,6 +17,7 @@ pytestmark = [
 RTOL = 1e-7
 FAST = SOLVERS["fast"] | {"ksp_rtol": RTOL}
 HYBRID = {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": RTOL}
+each_step = pytest.mark.parametrize("factor", ["never", "always"])
 
 
 def decades(rng, count):
@@ -56,6 +57,7 @@ def test_mass_solves(seed):
     matrix, load = problem.reference()[0], random(rng, problem.size)
     matrix += altered * 0.1 * np.diag(matrix.diagonal() * ~np.isin(np.arange(problem.size), problem.constrained))
     options = FAST | {"ksp_bras_method": "chebyshev" if seed % 8 == 2 else "cg", "ksp_bras_condense": seed % 5 > 0}
+    options["pc_bras_factor"] = "always" if seed % 7 == 0 else "never"
     plain = errors_in_units(problem, field, matrix, load, options, *np.ones((2, 2)))
     rows = decades(rng, 2)
     columns = rows * decades(rng, 1) if coupled else decades(rng, 2)  # the matrix must stay symmetric
@@ -63,14 +65,15 @@ def test_mass_solves(seed):
     assert (plain < 30 * RTOL).all() and (scaled <= 10 * np.maximum(plain, RTOL / 3)).all()
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_hybridisation(seed):
+@each_step
+@pytest.mark.parametrize("seed", range(16))
+def test_hybridisation(seed, factor):
     rng, problem = np.random.default_rng(seed), Darcy.grid(6, 5, closed="sn", idle=seed % 3 == 0)
     problem.fill(rng.uniform(1, 9, 30), storage=seed % 2 * 0.1, rotation=0.3 * (seed % 4 == 3))
     matrix = problem.reference()[0] - (seed % 6 == 2) * 0.05 * np.diag(problem.field)
     load = random(rng, problem.size) * (problem.field == seed % 2 if seed % 5 else 1)
     options, wrap = HYBRID | ({"trace_pc_type": "redundant"} if seed % 7 == 0 else {}), shell if seed % 8 == 5 else None
-    given = problem, problem.field, matrix, load, options
+    given = problem, problem.field, matrix, load, options | {"pc_bras_factor": factor}
     plain = errors_in_units(*given, *np.ones((2, 2)), wrap=wrap)
     scaled = errors_in_units(*given, decades(rng, 2), decades(rng, 2), held=decades(rng, 1), wrap=wrap)
     assert (plain < 30 * RTOL).all() and (scaled <= 10 * np.maximum(plain, RTOL / 3)).all()
@@ -88,23 +91,32 @@ def test_boundary_values_do_not_make_the_other_rows_look_converged(size, guess):
 
 @pytest.mark.parametrize("contrast", [1e4, 1e8, 1e12])
 @pytest.mark.parametrize("layers", [[3], [2, 5]], ids=str)
-def test_the_flux_across_tight_layers_is_as_good_as_a_direct_solves(contrast, layers):
+@each_step
+def test_the_flux_across_tight_layers_is_as_good_as_a_direct_solves(contrast, layers, factor):
     problem = Darcy.grid(8, 6, closed="sn")
     problem.fill(np.repeat(resistance := np.where(np.isin(np.arange(8), layers), contrast, 1), 6))
     load, exact = np.isin(np.arange(problem.size), problem.sides["w"]) * 1.0, 1 / resistance.sum()
-    found = solve(make_ksp(problem.operator(), HYBRID), load)
+    found = solve(make_ksp(problem.operator(), HYBRID | {"pc_bras_factor": factor}), load)
     assert np.abs(found[: 9 * 6] - exact).max() <= max(10 * RTOL, 2e-15 * contrast) * exact
     assert np.linalg.norm(problem.reference()[0] @ found - load) <= 3 * RTOL * np.linalg.norm(load)
 
 
-def test_a_state_at_rest_converges():
+@each_step
+def test_a_state_at_rest_converges(factor):
     problem = Darcy.grid(6, 5, closed="sn").fill(np.linspace(1, 3, 30))
-    found = solve(make_ksp(problem.operator(), HYBRID), problem.reference()[0] @ (1e5 * problem.field))
+    found = solve(
+        make_ksp(problem.operator(), HYBRID | {"pc_bras_factor": factor}),
+        problem.reference()[0] @ (1e5 * problem.field),
+    )
     assert np.abs(found - 1e5 * problem.field).max() < 1e-9
 
 
-def test_a_tolerance_beyond_rounding_gives_a_direct_solves_answer():
+@each_step
+def test_a_tolerance_beyond_rounding_gives_a_direct_solves_answer(factor):
     problem, rng = Darcy.grid(6, 5, closed="s"), np.random.default_rng(0)
     expected = random(rng, problem.size)
-    found = solve(make_ksp(problem.operator(), HYBRID, trace_ksp_rtol=1e-20), problem.reference()[0] @ expected)
+    found = solve(
+        make_ksp(problem.operator(), HYBRID | {"pc_bras_factor": factor}, trace_ksp_rtol=1e-20),
+        problem.reference()[0] @ expected,
+    )
     assert (field_errors(found, expected, problem.field) < 1e-14).all()

@@ -15,6 +15,7 @@ from petsc_bras.experiments import blocks, campaign, paper, repeats, results, ta
 from petsc_bras.experiments.benchmark import mass as benchmark_mass
 from petsc_bras.experiments.benchmark import report as benchmark_report
 from petsc_bras.experiments.benchmark import suites as benchmark_suites
+from petsc_bras.experiments.benchmark import totals
 from petsc_bras.experiments.reproduction import cases, measure, report
 from petsc_bras.experiments.scaling import model
 from petsc_bras.experiments.timing import Bench
@@ -131,6 +132,21 @@ def test_whole_calls_of_block_solvers_reach_equal_residuals():
     solvers = "selfp-full", "triangular", "hybridization", "bras_hybridization"
     record = blocks.mixed_calls_case("BDM", 1, 2, 1500, solvers)
     assert tuple(run["solver"] for run in record["runs"] if 1e-10 < run["true_residual"] <= 1e-8) == solvers
+
+
+def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch):
+    for name, value in (("OUR_SECONDS", 0.05), ("PEER_SECONDS", 0), ("REPEATS", 1)):
+        monkeypatch.setattr(totals, name, value)
+    record = totals.totals_case("mass", "Lagrange", 2, "square", 6)
+    assert [run["solver"] for run in record["runs"]] == ["BRAS fast", "ICC", "Cholesky", "MUMPS", "CHOLMOD"]
+    for run, (first, rest) in zip(record["runs"], ((1, 1), (2, 9), (60, 3), (999, 9), (999, 9)), strict=True):
+        times = [times[0] for times in run["samples"].values()]
+        assert run["true_residual"] <= 1e-10 and times == sorted(set(times)) and run["extra"]["solves_done"] > 5
+        run["samples"] = {name: [first + rest * (int(name.split()[1]) - 1)] for name in run["samples"]}
+    problem = {"suite": "totals", "system": "mass", "shape": "square", "family": "Lagrange", "degree": 2}
+    text = benchmark_report.report([record | {"problem": problem, "environment": {"ranks": 1}}])
+    row = next(line for line in text.splitlines() if line.startswith("| square Lagrange 2 ")).split("|")
+    assert [cell.strip() for cell in row[4:8]] == ["2", "4.9", "3.06", "ICC, Cholesky, Cholesky"]
 
 
 def test_automatic_storage_is_compared_with_the_better_one():

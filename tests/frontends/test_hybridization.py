@@ -6,15 +6,17 @@ import pytest
 from firedrake import div, ds, dx, inner
 from petsc4py import PETSc
 
-from petsc_bras.experiments.timing import Bench
+from petsc_bras.experiments.timing import Bench, true_residual
+from petsc_bras.problems import hard
 from petsc_bras.problems.meshes import unit_mesh
 from petsc_bras.problems.mixed_poisson import mixed_form, mixed_space, mixed_system
-from petsc_bras.problems.system import random_rhs
+from petsc_bras.problems.system import System, random_rhs
 
 from helpers import assert_same, events, view_of
 
 pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.filterwarnings("error:petsc-bras")]
 HYBRID = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-12}
+HYBRID |= {"pc_bras_factor": "never"}
 DIRECT = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 DIRECT |= {"mat_type": "aij", "mat_mumps_icntl_14": 300}
 
@@ -75,8 +77,9 @@ def tensor_space(dim, family, degree):
     ids=["triangles", "tetrahedra", "periodic", "quadrilaterals", "hexahedra", "prisms"],
 )
 def test_meshes_and_spaces(space):
-    solver = check(mixed_form(space()))
+    solver = check(form := mixed_form(space()))
     assert traces_of(solver).getType() == "cg" and traces_of(solver).its < 60
+    assert traces_of(check(form, HYBRID | {"pc_bras_factor": "always"})).its <= 3
 
 
 def test_tensor_coefficients_robin_terms_flux_conditions_and_their_changes(shared_folder):
@@ -178,13 +181,61 @@ def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(family, 
     assert large.converged and large.iterations <= 1.25 * small.iterations
 
 
-def test_strong_anisotropy_by_default_and_with_the_manuals_remedy():
+def test_strong_anisotropy_with_and_without_a_factor():
     space = mixed_space(unit_mesh(2, 10), "RT", 2)
     (sigma, u), (tau, v), across = fd.TrialFunctions(space), fd.TestFunctions(space), fd.as_vector([-0.5, 0.75**0.5])
     form = (inner(sigma + 1e4 * inner(sigma, across) * across, tau) + u * div(tau) + div(sigma) * v) * dx
     check(form)
-    solver = check(form, HYBRID | {"trace_pc_type": "cholesky", "trace_pc_factor_mat_solver_type": "mumps"})
-    assert traces_of(solver).its <= 2
+    assert traces_of(check(form, HYBRID | {"pc_bras_factor": "auto", "trace_ksp_rtol": 1e-10})).its <= 4
+
+
+def elasticity():
+    """With weak symmetry."""
+    mesh = unit_mesh(2, 12, perturb=0.15)
+    rows, cellwise = fd.VectorFunctionSpace(mesh, "BDM", 1), fd.VectorFunctionSpace(mesh, "DG", 0)
+    space = rows * cellwise * fd.FunctionSpace(mesh, "DG", 0)
+    (s, u, r), (t, v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    strain = s - 0.45 * fd.tr(s) * fd.Identity(2)
+    skews = r * (t[0, 1] - t[1, 0]) + q * (s[0, 1] - s[1, 0])
+    return System((inner(strain, t) + inner(u, div(t)) + inner(div(s), v) + skews) * dx, random_rhs(space, 1))
+
+
+def grad_div():
+    space = fd.FunctionSpace(unit_mesh(2, 20, perturb=0.15), "RT", 2)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    return System((inner(u, v) + div(u) * div(v)) * dx, random_rhs(space))
+
+
+@pytest.mark.parametrize(
+    "system",
+    [lambda: hard.wave_step(hard.layer_mesh(24), "RTCF", 2), elasticity, grad_div],
+    ids=["layers", "elasticity", "grad-div"],
+)
+def test_a_crawl_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(system, shared_folder):
+    system, options = system(), HYBRID | {"trace_ksp_rtol": 1e-8}
+    ilu, ours = (
+        solver_of(system.form, system.rhs, options | more, system.bcs) for more in ({"trace_pc_type": "bjacobi"}, {})
+    )
+    assert_same(solved(ours), solved(ilu), 1e-6)
+    assert traces_of(ours).its <= 1.6 * traces_of(ilu).its and "incomplete" in view_of(ours.snes.ksp, shared_folder)
+    solved(ours)
+    assert traces_of(ours).its <= 1.1 * traces_of(ilu).its
+
+
+def test_the_whole_residual_is_near_the_tolerance_in_3d():
+    system = mixed_system(unit_mesh(3, 5, perturb=0.15), "BDM", 1)
+    solved(solver := solver_of(system.form, system.rhs, HYBRID | {"trace_ksp_rtol": 1e-6}))
+    assert 1e-8 < true_residual(solver.snes.ksp) < 3e-6
+
+
+def test_a_new_solver_accepts_a_singular_system_that_is_solved_already():
+    space = mixed_space(mesh := unit_mesh(2, 5, perturb=0.15), "RT", 2)
+    null = fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=space.comm)])
+    load, found = (1 - 2 * fd.SpatialCoordinate(mesh)[0]) * fd.TestFunctions(space)[1] * dx, fd.Function(space)
+    given = {"bcs": fd.DirichletBC(space.sub(0), fd.Constant((0.0, 0.0)), "on_boundary"), "nullspace": null}
+    for mode in ("never", "always", "never"):
+        fd.solve(mixed_form(space) == load, found, solver_parameters=HYBRID | {"pc_bras_factor": mode}, **given)
+        assert fd.assemble(fd.action(mixed_form(space), found) - load, bcs=given["bcs"]).dat.norm < 1e-12
 
 
 def test_failures_and_refusals():

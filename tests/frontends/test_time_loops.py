@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import petsc_bras
-from petsc_bras.problems.meshes import unit_mesh
+from petsc_bras.problems.meshes import rotated_stretch, unit_mesh
 from petsc_bras.problems.system import random_rhs
 
 from cases import mass, square, zero_on
-from helpers import COMM, SOLVERS, assert_same, events
+from helpers import COMM, SOLVERS, assert_same, events, view_of
 from stateful import play
 
 pytestmark = [pytest.mark.mpi, pytest.mark.quick]
@@ -67,7 +67,11 @@ def test_an_unchanged_jacobian_is_neither_set_up_nor_probed(mat_type, constant, 
     space = fd.FunctionSpace(square(), "CG", 2)
     u, load, more = fd.Function(space), fd.TestFunction(space) * fd.dx, {"aP": mass(space)} if separate else {}
     problem = fd.LinearVariationalProblem(mass(space), load, u, zero_on(space, 1), constant_jacobian=constant, **more)
-    (solver := fd.LinearVariationalSolver(problem, solver_parameters=FAST | {"mat_type": mat_type})).solve()
+    (
+        solver := fd.LinearVariationalSolver(
+            problem, solver_parameters=FAST | {"mat_type": mat_type, "pc_bras_factor": "never"}
+        )
+    ).solve()
     before = events("BRASSetUp"), events("MatMult")
     u.zero()
     solver.solve()
@@ -108,13 +112,19 @@ def test_splits_in_one_space_keep_their_own_cells_when_their_coefficients_have_m
 
 
 @strict
-def test_a_constant_jacobian_is_solved_in_pairs_and_in_fewer_steps():
-    space = fd.FunctionSpace(unit_mesh(2, 24, perturb=0.15), "BDM", 2)
-    load, counts, fields = random_rhs(space), [], [fd.Function(space) for _ in range(2)]
+@pytest.mark.parametrize(("factor", "step"), [("auto", "step: factor"), ("never", "step: iteration on pairs")])
+def test_a_time_loop_climbs_the_ladder_and_a_constant_jacobian_sooner(factor, step, shared_folder):
+    space = fd.FunctionSpace(rotated_stretch(unit_mesh(2, 24), 2), "BDM", 2)
+    load, moments, fields = random_rhs(space), [], [fd.Function(space) for _ in range(2)]
     for constant, u in enumerate(fields):
         problem = fd.LinearVariationalProblem(mass(space), load, u, constant_jacobian=bool(constant))
-        (solver := fd.LinearVariationalSolver(problem, solver_parameters=FAST | {"mat_type": "matfree"})).solve()
-        assert solver.snes.ksp.getPythonContext().solver.cells.in_pairs == constant
-        counts.append(solver.snes.ksp.its)
+        options = FAST | {"mat_type": "matfree", "pc_bras_factor": factor}
+        solver, counts = fd.LinearVariationalSolver(problem, solver_parameters=options), []
+        for _ in range(35):
+            u.zero()
+            solver.solve()
+            counts.append(solver.snes.ksp.its)
+        assert counts[-1] < 0.8 * counts[0] and step in view_of(solver.snes.ksp, shared_folder)
+        moments.append(counts.count(counts[0]))
     assert_same(*fields)
-    assert counts[1] < counts[0]
+    assert moments[1] < moments[0]

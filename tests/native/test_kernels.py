@@ -5,10 +5,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse
 from petsc4py import PETSc
 
 from petsc_bras.algebra.fast import rows
-from petsc_bras.native import hybrid, loop, plugin, tensor
+from petsc_bras.native import fronts, hybrid, loop, plugin, tensor
 from petsc_bras.native.kernels import SINGLE, Kernels, aligned, available
 from petsc_bras.native.parts import Blocks, Encoding, Rows
 
@@ -159,17 +160,42 @@ def test_the_iterations(kernels, method):
     if method in (loop.Method.CG, loop.Method.CG_MERGED_GENERAL):
         mass += 0.01 * random(rng, SIZE, SIZE)
     values, b = np.linalg.eigvals(mass @ inverse).real, random(rng, SIZE)
-    operators = (loop.FunctionOperator(lambda x, y, a=a: np.add(y, a @ x, out=y), SIZE) for a in (mass, inverse))
-    work = loop.Iteration(*operators, SIZE, method, kernels)
+    product, preconditioner = (
+        loop.FunctionOperator(lambda x, y, a=a: np.add(y, a @ x, out=y), SIZE) for a in (mass, inverse)
+    )
+    work = loop.Iteration(product, SIZE, method, kernels)
     ksp = PETSc.KSP().create(PETSc.COMM_SELF)
     ksp.setType("bras")
     ksp.setTolerances(max_it=7)
     ksp.setConvergenceHistory()
     work.r[:SIZE] = b
     plugin.record(ksp, 0, np.linalg.norm(b))
-    work.run(ksp, bounds := (values.min(), values.max()))
+    work.start(bounds := (values.min(), values.max()))
+    if method.name.startswith("CG"):  # a pause changes nothing
+        work.run(ksp, preconditioner, until=3)
+    work.run(ksp, preconditioner)
     x, norms = twins.iterate(mass, inverse, b, method.name, 7, bounds)
     assert close(work.solution()[:SIZE], x, 1e-10) and close(ksp.getConvergenceHistory()[1:], norms, 1e-10)
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_fronts(kernels, sides):
+    rng, matrices, dofs = cells(6)
+    matrices += (sides - 1) * np.triu(matrices, 1) / 3
+    dofs = np.unique(dofs, return_inverse=True)[1].reshape(dofs.shape).astype(np.int32)
+    size = dofs.max() + 1
+    np.add.at(matrix := np.zeros((size, size), SCALAR), (dofs[:, :, None], dofs[:, None]), matrices)
+    graph = fronts.Graph(scipy.sparse.csr_array(matrix), np.ones(size, int), size, kernels)
+    assert graph.fronts(np.arange(size), size) is None
+    plan = graph.fronts(rng.permutation(size), np.inf)
+    piece = fronts.Piece(*(to_lanes(a, kernels.lanes) for a in (dofs, lower(matrices), lower(adjoint(matrices)))))
+    factors, roots = plan.factorise([piece], np.argsort(plan.order).astype(np.int32), sides)
+    (x, t), b = plan.vectors(), random(rng, size)
+    for first, second, solved in ((0, -1, matrix), (-1, 0, adjoint(matrix))):
+        x[:size] = b[plan.order]
+        plan.forward(factors[first], x, t)
+        plan.backward(factors[second], x, t)
+        assert close(x[:size], np.linalg.solve(solved, b)[plan.order], 1e-11) and not roots
 
 
 def test_take_and_field_squares(kernels):

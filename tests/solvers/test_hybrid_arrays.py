@@ -30,7 +30,7 @@ pytestmark = [
     pytest.mark.arrays,
     pytest.mark.filterwarnings("error:petsc-bras"),
 ]
-HYBRID = {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-13}
+HYBRID = {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-13, "pc_bras_factor": "never"}
 KINDS = "symmetric", "negated row", "negative", "wave", "skew"
 
 
@@ -67,10 +67,12 @@ def traces_of(ksp):
     return ksp.pc.getPythonContext().trace_ksp
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(30))
 def test_it_is_the_inverse_and_has_a_transpose(seed):
     problem = Mixed.torus(seed, kind := KINDS[seed % 5], idle=seed % 3 == 0)
-    problem.check(ksp := make_ksp(matrix := problem.operator(), HYBRID))
+    problem.check(
+        ksp := make_ksp(matrix := problem.operator(), HYBRID, pc_bras_factor="always" if seed % 2 else "never")
+    )
     assert traces_of(ksp).getType() == ("gmres" if kind == "skew" else "cg")
     rhs = random(np.random.default_rng(seed), problem.size)
     ksp.solveTranspose(vector_of(matrix, rhs), x := matrix.createVecRight())

@@ -90,7 +90,7 @@ class Flow:
         self.matrix = self.assembled()
         petsc_bras.attach(self.matrix, self.problem.elements())
         if self.ksp is None or self.options is SCHUR:
-            self.ksp = make_ksp(self.matrix, self.options)
+            self.ksp = make_ksp(self.matrix, self.options, pc_bras_factor=self.rng.choice(["auto", "never"]))
             rows = np.arange(*self.matrix.getOwnershipRange(), dtype=PETSc.IntType)
             for field in range(2 * (self.options is SCHUR)):
                 self.ksp.pc.setFieldSplitIS(

@@ -48,14 +48,15 @@ def test_a_tiny_term_that_is_added_to_the_matrix_is_solved_for():
     assert close(found[problem.field == 0], flux_in_shale(problem, 1e-17, load), 1e-7)
 
 
+@pytest.mark.parametrize("factor", ["never", "always"])
 @pytest.mark.parametrize("rotation", [0, 0.5])
 @pytest.mark.parametrize("outer", ["preonly", "fgmres"])
-def test_a_consistent_singular_system_is_solved_for_its_own_residuals_too(outer, rotation):
+def test_a_consistent_singular_system_is_solved_for_its_own_residuals_too(outer, rotation, factor):
     problem = Darcy.grid(5, 4, closed="wesn").fill(np.linspace(1, 4, 20), rotation=rotation)
     (operator := problem.operator()).setNullSpace(problem.null_space(operator))
     matrix, x = problem.reference()[0], np.zeros(problem.size)
     ksp, load = (
-        make_ksp(operator, HYBRID, ksp_type=outer, ksp_rtol=1e-13),
+        make_ksp(operator, HYBRID, ksp_type=outer, ksp_rtol=1e-13, pc_bras_factor=factor),
         matrix @ random(np.random.default_rng(0), len(x)),
     )
     for _ in range(4 if outer == "preonly" else 1):

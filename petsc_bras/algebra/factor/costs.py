@@ -67,7 +67,7 @@ def guessed(size: int, entities: int, links: int, widest: Array, sides: int) -> 
 
 
 def hoped(quick: Forecast) -> Forecast:
-    """For the thorough ordering, from the quick one's. It gains much only in 3D, where arithmetic is most of the price."""
+    """For the thorough ordering, from the quick one's. It gains much only in 3D, where the price is high."""
     return Forecast(*np.multiply(quick, (0.3, 0.5, 0.4) if quick.price > 25 * quick.work else (0.9, 0.9, 0.85)))
 
 

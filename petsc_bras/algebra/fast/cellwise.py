@@ -45,7 +45,8 @@ class CellSystem(SummedCells):
     def __init__(
         self, elements: Elements, numbering: FreeNumbering, *, condense: bool, rows: bool, pairs: bool = False
     ) -> None:
-        self._given, elements = elements, paired(elements, numbering) if pairs and condense and not rows else elements
+        self._given, self._pairable = elements, condense and not rows
+        elements = paired(elements, numbering) if pairs and self._pairable else elements
         self.in_pairs = elements is not self._given
         super().__init__(Layout(elements, numbering, condense=condense, merge=rows))
         self._elements, self.rows = elements, rows
@@ -54,6 +55,9 @@ class CellSystem(SummedCells):
         self._parts: list[Part] = []
         #: These make it a system that the ladder can factorise.
         self.reduced, self.is_hermitian = self.layout.skeleton, True
+
+    def gains_by_pairs(self) -> bool:
+        return self._pairable and paired(self._given, self.layout.numbering) is not self._given
 
     def indices(self) -> list[Array]:
         return [batches.index for batches in self.layout.classes if batches.n]

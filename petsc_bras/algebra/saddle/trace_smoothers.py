@@ -15,7 +15,7 @@ from ...native.parts import Blocks, Encoding
 from ...native.plugin import SCALAR
 from ..factor import costs
 from ..krylov.spectrum import lanczos
-from ..parallel.inner import destroy, set_up_inner, supplied
+from ..parallel.inner import create_inner, destroy, set_up_inner, supplied
 from ..parallel.operators import VecOperator, conjugated
 from ..parallel.probe import noise
 from .hybrid import HybridSystem
@@ -94,18 +94,16 @@ class FacetJacobi:
 
 
 class IncompleteFactor:
-    """Each rank's own, without fill and in the reverse Cuthill-McKee order, which follows thin layers.
-
-    `pc` stays the caller's.
-    """
+    """Each rank's own, without fill and in the reverse Cuthill-McKee order, which follows thin layers."""
 
     in_turn = True
 
-    def __init__(self, system: HybridSystem, owner: PETSc.PC, pc: PETSc.PC) -> None:
+    def __init__(self, system: HybridSystem, owner: PETSc.PC) -> None:
+        pc = create_inner(owner, "smoother_", "bjacobi")
         self._system, self.pc, self._matrix, self._damping = system, pc, system.assembled(), 1.0
         self._vectors = self._matrix.createVecs()
         kind = "icc" if system.is_hermitian and SCALAR.kind == "f" else "ilu"
-        shift = "positive_definite" if system.is_hermitian else "nonzero"
+        shift = "positive_definite" if kind == "icc" else "nonzero"  # PETSc's ILU with inodes crashes on the first
         pc.setOperators(self._matrix)
         with supplied(
             pc.getOptionsPrefix() + "sub_pc_",
@@ -114,8 +112,14 @@ class IncompleteFactor:
             pc.setFromOptions()
             set_up_inner(owner, pc)
         self.name = f"an incomplete factor ({kind})"
-        if system.is_hermitian and not owner.getFailedReason():
-            self._damping = min(1, DAMPING / (LANCZOS_MARGIN * self._largest_eigenvalue()))
+        #: False if it has broken down, or is not definite as the matrix is.
+        self.is_usable = not owner.getFailedReason()
+        owner.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        try:
+            if system.is_hermitian and self.is_usable:
+                self._damping = min(1, DAMPING / (LANCZOS_MARGIN * self._largest_eigenvalue()))
+        except BrasError:
+            self.is_usable = False
 
     def _largest_eigenvalue(self) -> float:
         matrix, inverse = (VecOperator(function, self._matrix) for function in (self._matrix.mult, self.pc.apply))
@@ -150,8 +154,7 @@ class IncompleteFactor:
         self._system.add_product(x, y, adjoint=adjoint)
 
     def destroy(self) -> None:
-        self.pc.reset()
-        destroy(self._matrix, *self._vectors)
+        destroy(self.pc, self._matrix, *self._vectors)
 
 
 Smoother = FacetJacobi | IncompleteFactor

@@ -52,11 +52,10 @@ class TraceHistory:
 
 
 class InnerPCs(NamedTuple):
-    """The trace KSP's PC, the two under it, and what puts the user's options for them in the database."""
+    """The trace KSP's PC, its coarse level's, and what puts the user's options for them in the database."""
 
     owner: PETSc.PC
     coarse: PETSc.PC
-    smoother: PETSc.PC
     options: Callable[[], AbstractContextManager[None]]
 
 
@@ -94,18 +93,19 @@ class TraceSteps:
         return self._works[self._incomplete]
 
     def _smoother(self, incomplete: bool) -> Smoother:
-        return (
-            IncompleteFactor(self._system, self._pcs.owner, self._pcs.smoother)
-            if incomplete
-            else FacetJacobi(self._system)
-        )
+        if incomplete:
+            if (smoother := IncompleteFactor(self._system, self._pcs.owner)).is_usable:
+                return smoother
+            smoother.destroy()
+        return FacetJacobi(self._system)
 
     def _change_smoother(self, incomplete: bool) -> None:
         assert self.levels is not None
         with self._pcs.options():
             smoother = self._smoother(incomplete)
         self.levels.smoother.destroy()
-        self.levels.smoother, self._history.incomplete = smoother, incomplete
+        self.levels.smoother = smoother
+        self._history.incomplete = self._incomplete
 
     def _offer_factor(self, rival: float, solves: float, why: str) -> bool:
         saved = 0 if self.levels is not None else self._levels_price + self._incomplete_price * self._incomplete

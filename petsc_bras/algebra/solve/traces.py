@@ -77,7 +77,6 @@ class TraceKSP:
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(default := _Default())
         self.default, self.coarse = default, create_inner(ksp.pc, "coarse_", "gamg")
-        self.smoother = create_inner(ksp.pc, "smoother_", "bjacobi")
         #: The type that we have chosen, and the options under our prefix that have been read.
         self._type: str | None = None
         self._options: dict[str, str] | None = None
@@ -85,7 +84,7 @@ class TraceKSP:
     @property
     def pcs(self) -> InnerPCs:
         options = functools.partial(supplied, self.ksp.getOptionsPrefix(), self._options or {})
-        return InnerPCs(self.ksp.pc, self.coarse, self.smoother, options)
+        return InnerPCs(self.ksp.pc, self.coarse, options)
 
     @property
     def may_climb(self) -> bool:
@@ -123,7 +122,7 @@ class TraceKSP:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED if plain else PETSc.KSP.NormType.DEFAULT)
 
     def destroy(self) -> None:
-        destroy(self.coarse, self.smoother, self.ksp)
+        destroy(self.coarse, self.ksp)
 
 
 class TraceSolver:

@@ -63,7 +63,6 @@ def mass_case(
         return mass.mass_system(on, family, degree, factor * mass.smooth_weight(on) if variable else factor)
 
     options = {label: mass.SOLVERS[label] | mass.TOLERANCES for label in ("BRAS fast", *solvers)}
-    options["BRAS fast"] |= mass.ITERATION_ONLY
     warm_up(make_system(meshes.small_like(domain)), options)
     bench = Bench(make_system(domain))
     bench.solution.assign(1)  # so that its pages are not charged to the first solver
