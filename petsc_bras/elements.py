@@ -109,6 +109,8 @@ class Elements:
     factors: Callable[[], Factors] | None = None
     #: The field of each local index, as uint8. Fields may have different units. None if the front end does not know.
     fields: Array | None = None
+    #: The form's kinds of interior-facet term, if any. They are folded into the cells, and may leave a remainder.
+    facet_terms: str = ""
 
     def __post_init__(self) -> None:
         largest = max(self.size, len(self.lgmap), *(len(group.dofs) for group in self.groups))
@@ -116,6 +118,16 @@ class Elements:
         # The given communicator may go before we do. PETSc's copy of it lasts as long as any object on that copy.
         anchor = PETSc.Vec().create(self.comm)
         vars(self).update(_anchor=anchor, comm=anchor.comm.tompi4py())
+
+    @property
+    def remedy(self) -> str:
+        """To add to the refusal of a cell."""
+        if not self.facet_terms:
+            return ""
+        return (
+            f" The cause may be the form's {self.facet_terms} terms, which are folded into the cells: give the form "
+            "without them as Jp (P in DOLFINx), under -ksp_type fgmres."
+        )
 
 
 def check_local_size(count: int) -> None:

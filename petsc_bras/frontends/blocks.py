@@ -50,13 +50,11 @@ def joined(count: int, places: Places, terms: Sequence[tuple[tuple[int, int], Ar
     return matrices
 
 
-def check_cell_local(others: Collection[str]) -> None:
-    """`others` names the form's integrals that are not over cells or exterior facets."""
-    if others:
-        raise BrasError(
-            f"The form has interior-facet terms ({', '.join(sorted(others))}), which couple cells and so have no "
-            "element matrix. Give the form without them as Jp (P in DOLFINx)."
-        )
+def unfoldable(terms: Collection[str], where: str) -> BrasError:
+    return BrasError(
+        f"The form has terms ({', '.join(sorted(terms))}) {where}, which BRAS cannot give to its cells. Give the form "
+        "without them as Jp (P in DOLFINx), under -ksp_type fgmres."
+    )
 
 
 def different_spaces() -> BrasError:

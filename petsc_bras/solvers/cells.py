@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.bras.choice import choose_weights
-from ..algebra.parallel.probe import fixed_diagonal
+from ..algebra.parallel.probe import MISMATCH_LIMIT, fixed_diagonal
 from ..errors import BrasError, warn
 from ..native import plugin
 from ..native.kernels import Array
@@ -43,8 +43,17 @@ def constrained_diagonal(cache: Cache, source: Source, matrix: PETSc.Mat) -> Arr
     return np.ones(len(numbering.fixed)) if cache.is_form(matrix) else fixed_diagonal(matrix, numbering)
 
 
+def describe_match(source: Source, mismatch: float) -> str:
+    terms = source.elements.facet_terms
+    if mismatch <= MISMATCH_LIMIT:
+        return f"they match the operator to {mismatch:.1e}" + f", with its {terms} terms folded in exactly" * bool(
+            terms
+        )
+    return f"the {terms} terms leave a remainder" if terms else f"they disagree with the operator by {mismatch:.1e}"
+
+
 class Disagreement:
-    """Warns once in a solver's life that its cells are not the operator, unless the user has asked for old ones."""
+    """Warns once in a solver's life that its cells are not the operator, unless that is to be expected."""
 
     def __init__(self, solver: str) -> None:
         self._solver, self._warned = solver, False
@@ -53,7 +62,7 @@ class Disagreement:
         if plugin.reuses(pc):
             return
         cache.disagree()
-        if not self._warned:
+        if not (self._warned or source.elements.facet_terms):
             self._warned = True
             warn(
                 source.elements.comm,

@@ -13,6 +13,7 @@ from ..errors import BrasError
 from ..frontends.finding import ORIGINAL
 from ..native import plugin
 from ..native.kernels import kernels
+from .cells import describe_match
 from .context import Context, reported
 from .freshness import Depth
 from .mass_data import Request
@@ -106,13 +107,13 @@ class BrasKSP(Context):
             yield "spectrum of X M: [{:.4g}, {:.4g}]".format(*solver.bounds)
         yield source.describe()
         if solver.by_cells:
-            yield f"they match the operator to {solver.mismatch:.1e}"
+            yield describe_match(source, solver.mismatch or 0)
             yield f"iterating on {cells.layout.skeleton.global_size} DOFs with {kernels.instruction_set} kernels"
             yield f"M: {cells.describe(cells.mass)}"
         elif solver.mismatch is None:
             yield "M: the operator's own product"
         else:
-            yield f"they disagree with the operator by {solver.mismatch:.1e}, so PETSc applies it by its own product"
+            yield describe_match(source, solver.mismatch) + ", so PETSc applies the operator by its own product"
         yield self._pc.data.describe_storage(storage, cells) + ", with cells in pairs" * cells.in_pairs
         if storage != "aij":
             yield f"X: {cells.describe(cells.inverse)}"

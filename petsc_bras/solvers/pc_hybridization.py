@@ -23,7 +23,7 @@ from ..frontends.firedrake.solvers import is_declared_constant, present_state
 from ..native import plugin
 from ..native.kernels import Array, kernels
 from . import factoring
-from .cells import Disagreement, constrained_diagonal
+from .cells import Disagreement, constrained_diagonal, describe_match
 from .context import PCContext, reported
 from .freshness import Depends, Depth, Held, Source
 
@@ -98,7 +98,7 @@ class HybridizationPC(PCContext):
             history.ledger.renew()
             history.ledger.constant = is_declared_constant(pc)
             cache.probe_by(values.fields, matrix)
-            own_form = cache.is_form(matrix) and matrix.query(attached.KEY) is None
+            own_form = cache.is_form(matrix) and matrix.query(attached.KEY) is None and not source.elements.facet_terms
             distance = 0.0 if own_form else mismatch(source.elements, source.numbering, values.fields, matrix)
             operator = TrueOperator(matrix, source.numbering.fixed, constrained_diagonal(cache, source, matrix))
             null, self._traces = null_traces(system, pc.getOperators()), self._traces or TraceKSP(pc)
@@ -150,8 +150,8 @@ class HybridizationPC(PCContext):
             yield "not set up yet"
             return
         yield self._source.describe()
-        if solver.flexible is not None:
-            yield "they disagree with the operator, so they precondition FGMRES on it"
+        more = ", so the cells precondition FGMRES on the operator" * (solver.flexible is not None)
+        yield describe_match(self._source, solver.mismatch) + more
         kind, size = (
             "symmetric" if solver.system.values.is_hermitian else "nonsymmetric",
             solver.system.traces.numbering.global_size,

@@ -25,7 +25,7 @@ class Chunk:
 
     def __init__(self, elements: Elements, batches: Batches, span: slice) -> None:
         self.batches, self.span, self._group = batches, span, elements.groups[batches.group]
-        self._sign = elements.sign
+        self._sign, self._remedy = elements.sign, elements.remedy
         self._cells = batches.cells_of(span)
         self._dropped = batches.dropped(span)
         self.index, self.growth = batches.index[span], 1.0
@@ -37,7 +37,7 @@ class Chunk:
                 raise self._indefinite(cell)
             raise BrasError(
                 f"The element matrix of {self._name(cell)} is not symmetric (Hermitian). BRAS needs a symmetric "
-                "form: precondition with its symmetric part, given as Jp or as a second matrix."
+                "form: precondition with its symmetric part, given as Jp or as a second matrix." + self._remedy
             )
         self.whole_diagonal = diagonal
         self.diagonal = np.ascontiguousarray(diagonal[:, m:])
@@ -54,12 +54,12 @@ class Chunk:
             return BrasError(
                 f"The element matrix of {self._name(position)} is not {kind} definite like the others, but has the "
                 "opposite sign, and BRAS cannot take mixed signs. Give the weight one sign, or if the signs are those "
-                "of different fields, separate these with fieldsplit."
+                "of different fields, separate these with fieldsplit." + self._remedy
             )
         return BrasError(
             f"The element matrix of {self._name(position)} is not {kind} definite: it is singular, indefinite or "
             "not finite. Check that the cell is not degenerate, that the weight is finite and not zero there, and that "
-            "the form has a mass term with enough quadrature points for every field."
+            "the form has a mass term with enough quadrature points for every field." + self._remedy
         )
 
     def _check(self, growth: Array) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ...elements import CellGroup, Elements, chunks
+from ...elements import Elements, chunks
 from ...errors import BrasError, together
 from ...native.fronts import Piece
 from ...native.hybrid import CellInverses, Fields
@@ -65,9 +65,10 @@ class _Class:
     """Some cells of one group: their inverses, and their part of H."""
 
     def __init__(
-        self, group: CellGroup, batches: Batches, traces: Traces, numbering: FreeNumbering, order: Array
+        self, elements: Elements, batches: Batches, traces: Traces, numbering: FreeNumbering, order: Array
     ) -> None:
-        self.group, self.batches, self.order = group, batches, order
+        self.group = group = elements.groups[batches.group]
+        self.batches, self.order, self._remedy = batches, order, elements.remedy
         everything = slice(0, batches.count)
         rows = in_lanes(numbering.local.take(group.dofs.take(batches.cells, axis=0).take(order, axis=1)))
         self.dropped = ~batches.mute(everything, rows >= 0)
@@ -90,7 +91,7 @@ class _Class:
                     f"The element matrix of {self.group.name(int(some[np.argmin(found.norm < SINGULAR_NORM)]))} is "
                     "singular or not finite, so bras_hybridization cannot invert it. Check the cell and the "
                     "coefficients there. If the spaces are not a stable pair on a single cell, or the first block has "
-                    "no mass term, use fieldsplit with bras_schur."
+                    "no mass term, use fieldsplit with bras_schur." + self._remedy
                 )
             if found.asymmetry.max() > ASYMMETRY:
                 cells.keep_skew(span, found.skew)
@@ -153,8 +154,7 @@ class HybridSystem:
         border = [foreign[group.dofs].any(axis=1) for group in elements.groups if numbering.comm.size > 1]
         layout = Layout(traces.elements, traces.numbering, condense=False, merge=False, border=border)
         self.classes = [
-            _Class(elements.groups[batches.group], batches, traces, numbering, self._orders[batches.group])
-            for batches in layout.classes
+            _Class(elements, batches, traces, numbering, self._orders[batches.group]) for batches in layout.classes
         ]
         outer = [item for item in self.classes if item.batches.halo]
         self._halo = traces.numbering.halo(item.batches.index for item in outer)

@@ -129,7 +129,8 @@ class _Solve:
         self.r, self.solution = self._inner.r, self._inner.solution
         self._sizes, self._tolerance = values.sizes[adjoint], of.traces.petsc.ksp.rtol
         self._load = math.hypot(*of.norms(b, adjoint=adjoint).plain)
-        self._by_jumps = of.mismatch <= SAME_CELLS and EPSILON * values.condition <= self._tolerance
+        self._mismatch = of.mismatch if of.mismatch > SAME_CELLS else 0
+        self._by_jumps = of.flexible is None and EPSILON * values.condition <= self._tolerance
         self._before: Array | None = None
 
     def _jumps(self, jump: Array) -> Norms:
@@ -154,9 +155,12 @@ class _Solve:
         if not self._by_jumps:
             return False
         jumps, sizes = self._jumps(self._of.system.jump), self._of.norms(x, adjoint=self._adjoint)
-        drift = EPSILON * (4 + self._of.system.values.condition / 8) * math.hypot(*sizes.times_root)
+        drift = (self._mismatch + EPSILON * (4 + self._of.system.values.condition / 8)) * math.hypot(*sizes.times_root)
+        errors, units = self._errors(jumps, sizes), self._sizes.units[[*self._of.system.values.fields.names]]
+        # What the cells miss of the largest field's terms must be small beside every field that has traces.
+        self._by_jumps = bool((self._mismatch * math.hypot(*sizes.plain / units) <= errors.limits).all())
         residual = math.hypot(*jumps.times_root, drift)
-        return residual <= SLACK * self._tolerance * self._load and not self._errors(jumps, sizes).unmet.any()
+        return self._by_jumps and residual <= SLACK * self._tolerance * self._load and not errors.unmet.any()
 
     def measure(self, r: Array, x: Array) -> Measures:
         of, rows = self._of, self._of.operator.rows

@@ -42,7 +42,8 @@ def _by_block(compiled: Any) -> tuple[int, dict[tuple[int, int], Any]]:
                 "The form has custom kernels or several types of cell, whose kernels BRAS cannot reach. Give its "
                 "element matrices to elements_from_arrays."
             )
-        blocks.check_cell_local({kind.name for kind in form.integral_types} - {"cell", "exterior_facet"})
+        if others := {kind.name for kind in form.integral_types} - {"cell", "exterior_facet", "interior_facet"}:
+            raise blocks.unfoldable(others, "over neither cells nor facets")
     if not any(form.integral_types for form in forms.values()):
         raise blocks.zero_form()
     return len(rows), forms
@@ -136,6 +137,7 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
     def prepare() -> int:
         return hash(tuple(part.prepare() for part in parts))
 
+    interior = any(kind.name == "interior_facet" for form in forms.values() for kind in form.integral_types)
     groups = blocks.coupled_fields([part.fields for part in parts], offsets, dofs_of)
     return Elements(
         comm=comm,
@@ -145,6 +147,7 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
         constrained=_constrained(spaces, offsets, bcs),
         prepare=prepare,
         origin="a DOLFINx form",
-        factors=functools.partial(factors_of, spaces, parts[0]),
+        factors=functools.partial(factors_of, spaces, parts[0], interior=interior),
+        facet_terms="dS" * interior,
         fields=_fields(spaces, offsets),
     )

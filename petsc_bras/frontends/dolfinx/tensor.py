@@ -32,8 +32,10 @@ def _grid(space: Any) -> tuple[Array, Array]:
     return points[positions.reshape(len(nodes), -1)[:, 0], 0], positions
 
 
-def factors_of(spaces: list[Any], block: Block) -> Factors:
-    """Collective."""
+def factors_of(spaces: list[Any], block: Block, *, interior: bool) -> Factors:
+    """`interior` tells that the form has interior-facet terms. Collective."""
+    if interior:
+        raise no_factors("the form has interior-facet terms")
     if len(spaces) > 1:
         raise no_factors("the space has several fields")
     (nodes, positions), width = _grid(spaces[0]), spaces[0].dofmap.bs

@@ -8,6 +8,17 @@ from ...native.kernels import Array
 from ..blocks import cell_name, unrolled
 
 
+def nodes_at(space: Any, columns: Array, layers: Array) -> Array:
+    """Of cells that may be ghosts, given by their base cells and, if the mesh is extruded, their layers."""
+    mesh, cell_map, layers = space.mesh(), space.cell_node_map(), layers[..., None]
+    if not mesh.extruded:
+        return cell_map.values_with_halo[columns]
+    if mesh.extruded_periodic:
+        top, height = 0 if cell_map.offset_quotient is None else np.asarray(cell_map.offset_quotient), mesh.layers - 1
+        layers = (layers + top) % height - top % height
+    return cell_map.values_with_halo[columns] + layers * np.asarray(cell_map.offset)
+
+
 class Cells:
     """Numbers the owned cells: column by column and upwards on an extruded mesh, and as Firedrake does otherwise."""
 
@@ -21,16 +32,11 @@ class Cells:
             self._column = np.repeat(np.arange(self._owned), self._heights)
 
     def nodes(self, space: Any, cells: Array | slice = slice(None)) -> Array:
-        cell_map = space.cell_node_map()
         if self._heights is None:
-            return cell_map.values[cells]
+            return space.cell_node_map().values[cells]
         column = self._column[cells]
-        layer = ((np.arange(len(self._column)) if isinstance(cells, slice) else cells) - self._bottom[column])[:, None]
-        if self._mesh.extruded_periodic:
-            top = 0 if cell_map.offset_quotient is None else np.asarray(cell_map.offset_quotient)
-            height = self._heights[column, None]
-            layer = (layer + top) % height - top % height
-        return cell_map.values[column] + layer * np.asarray(cell_map.offset)
+        layer = (np.arange(len(self._column)) if isinstance(cells, slice) else cells) - self._bottom[column]
+        return nodes_at(space, column, layer)
 
     def dofs(self, space: Any) -> Array:
         """(cells, n) indices into the space's local vector, in the order of the element matrices."""

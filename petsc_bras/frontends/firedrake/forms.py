@@ -12,7 +12,7 @@ from ...native.kernels import Array
 from ...native.plugin import SCALAR
 from .. import blocks
 from .cells import Cells
-from .judging import expanded, space_of, with_operators_evaluated
+from .judging import expanded, facet_terms, space_of, with_operators_evaluated
 from .tensor import factors_of
 
 if TYPE_CHECKING:
@@ -68,6 +68,7 @@ def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: di
         constrained=np.concatenate([np.zeros(0, int), *(_constrained(space, offsets, bc) for bc in bcs)]),
         prepare=prepare,
         origin="a Firedrake form",
+        facet_terms=" and ".join(facet_terms(form)),
         inputs=(given, *bcs),
         factors=functools.partial(factors_of, form, form_compiler_parameters, evaluate),
         fields=np.repeat(np.arange(len(space)).clip(max=255).astype(np.uint8), np.diff(offsets)),

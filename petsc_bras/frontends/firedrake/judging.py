@@ -7,6 +7,8 @@ from ...errors import BrasError
 from .. import blocks
 
 _CELL_LOCAL = {"cell", "exterior_facet", "exterior_facet_vert", "exterior_facet_top", "exterior_facet_bottom"}
+#: The measure of each kind of interior-facet integral.
+INTERIOR = {"interior_facet": "dS", "interior_facet_vert": "dS_v", "interior_facet_horiz": "dS_h"}
 
 
 def is_zero(form: Any) -> bool:
@@ -27,8 +29,8 @@ def expanded(form: Any, parameters: dict[str, Any] | None) -> Any:
     return BaseFormAssembler.preprocess_base_form(form, mat_type="aij", form_compiler_parameters=parameters)
 
 
-def check_cell_local(kinds: set[str]) -> None:
-    blocks.check_cell_local(kinds - _CELL_LOCAL)
+def facet_terms(form: Any) -> list[str]:
+    return sorted({INTERIOR[kind] for integral in form.integrals() if (kind := integral.integral_type()) in INTERIOR})
 
 
 def _check_bilinear(form: Any) -> None:
@@ -64,7 +66,10 @@ def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
             "for that space, whose incomplete factors are exact for its mass matrix, under fieldsplit if it is one of "
             "several."
         )
-    check_cell_local({integral.integral_type() for integral in form.integrals()})
+    if others := {integral.integral_type() for integral in form.integrals()} - _CELL_LOCAL - INTERIOR.keys():
+        raise blocks.unfoldable(others, "over neither cells nor facets")
+    if facet_terms(form) and any(field.mesh().variable_layers for field in space):
+        raise blocks.unfoldable(facet_terms(form), "on columns of different heights")
     if len({field.mesh().topology for field in space}) > 1:
         raise blocks.several_meshes()
     if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):

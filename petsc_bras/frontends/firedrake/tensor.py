@@ -12,6 +12,7 @@ from ...elements import Basis, Component, Factors, Pullback, WeightedMass, no_fa
 from ...errors import BrasError
 from ...native.kernels import Array
 from .cells import Cells
+from .judging import facet_terms
 from .weights import can_be_interpolated, gauss_points, scalar_weight
 
 _PULLBACKS = {
@@ -121,6 +122,8 @@ def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate: Callable[
     space = arguments[0].function_space()
     if len(space) > 1:
         raise no_factors("the space has several fields")
+    if facet_terms(form):
+        raise no_factors("the form has interior-facet terms")
     mesh, pullback = space[0].mesh(), _PULLBACKS.get(type(space[0].ufl_element().pullback).__name__)
     if mesh.topological_dimension == 1 or mesh.ufl_cell().num_vertices != 2**mesh.topological_dimension:
         raise no_factors("the cells are not quadrilaterals or hexahedra")

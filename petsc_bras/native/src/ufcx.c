@@ -14,14 +14,19 @@ typedef struct {
   const scalar    *coefficients, *constants;
 } Integral;
 
+static void copy_coordinates(const Integral *integral, count cell, PetscReal *coordinates)
+{
+  for (count i = 0; i < integral->nodes; i++)
+    memcpy(coordinates + 3 * i, integral->points + 3 * (count)integral->node_map[cell * integral->nodes + i],
+           3 * sizeof(PetscReal));
+}
+
 static void add_cell(const Integral *integral, count cell, scalar *matrix)
 {
   PetscReal coordinates[integral->nodes][3];
 
   if (integral->start[cell] == integral->start[cell + 1]) return;
-  for (count i = 0; i < integral->nodes; i++)
-    memcpy(coordinates[i], integral->points + 3 * (count)integral->node_map[cell * integral->nodes + i],
-           sizeof(coordinates[i]));
+  copy_coordinates(integral, cell, coordinates[0]);
   for (count p = integral->start[cell]; p < integral->start[cell + 1]; p++) {
     const count e     = integral->order[p];
     const int   facet = integral->facets ? integral->facets[e] : 0;
@@ -39,5 +44,18 @@ void tabulate(const Integral *integral, count number, const int32_t *cells, scal
     if (scratch) memset(scratch, 0, size * sizeof(scalar));
     add_cell(integral, cells[k], scratch ? scratch : sums + k * size);
     for (count i = 0; scratch && i < n; i++) sums[k * n + i] += scratch[i * (n + 1)];
+  }
+}
+
+/* Adds the matrices of some interior facets, each of which has two `cells`, two local facets and two permutations. */
+void tabulate_facets(const Integral *integral, count number, const int32_t *entities, const int32_t *cells, scalar *sums)
+{
+  PetscReal coordinates[2][integral->nodes][3];
+
+  for (count k = 0; k < number; k++, sums += 4 * integral->rows * integral->columns) {
+    const count e = entities[k];
+    for (int side = 0; side < 2; side++) copy_coordinates(integral, cells[2 * e + side], coordinates[side][0]);
+    integral->kernel(sums, integral->coefficients + e * integral->stride, integral->constants, coordinates[0][0],
+                     integral->facets + 2 * e, integral->permutations + 2 * e, NULL);
   }
 }
