@@ -139,3 +139,14 @@ def tensor_mass(tables, pullback, geometry, rule, coordinates, weights):
     factor = [one, one / volume**2, metric / volume**2, np.linalg.inv(metric)][pullback] * volume
     values = kronecker(tables).reshape(len(tables), len(rule), -1)
     return np.einsum("api,cpab,bpj->cij", values, factor * (weights * rule)[..., None, None], values, optimize=True)
+
+
+def fold_facets(facets, rows, columns, sides, targets, cells):
+    """An entry between the two cells is shared equally among those of them that hold its row and its column."""
+    for side, target in zip(sides, targets, strict=True):
+        facet, own = divmod(side, 2)
+        cells[target] += facets[facet, own, :, own]
+        for a, b in ((0, 1), (1, 0)):
+            left, right = (dofs[facet, :, :, None] == dofs[facet, k] for dofs, k in ((rows, a), (columns, b)))
+            holders = (left.any(axis=1)[:, :, None] & right.any(axis=1)[:, None, :]).sum(axis=0)
+            cells[target] += left[own] @ (facets[facet, a, :, b] / np.maximum(holders, 1)) @ right[own].T

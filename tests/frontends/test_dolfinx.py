@@ -146,7 +146,28 @@ def test_marked_cells_and_facets_with_coefficients_that_change(ghosts):
     check_solves(problem)
 
 
-def darcy(kind, options):
+@mpi
+@pytest.mark.parametrize(("cell", "element"), [("triangle", ("RT", 2)), ("tetrahedron", ("Lagrange", 2))], ids=str)
+def test_interior_facet_terms_are_folded(cell, element, shared_folder):
+    space = fem.functionspace(domain := domain_of(cell), element)
+    weight, n = random_function(fem.functionspace(domain, ("DG", 0))), ufl.FacetNormal(domain)("+")
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    across = inner(u("+"), n) * inner(v("-"), n) if u.ufl_shape else u("+") * v("-")
+    form = mass_form(space) + 0.01 * (ufl.avg(weight) * across + ufl.avg(weight * inner(u, v))) * ufl.dS
+    assert "folded in exactly" in view_of((problem := check(form, [condition(space)])).solver, shared_folder)
+    weight.x.array[:] **= 3
+    assert close(check_solves(problem), summed(petsc_bras.elements_from_form(form, problem.bcs)), 1e-13)
+
+
+@mpi
+def test_a_projection_on_a_small_domain_with_large_boundary_values():
+    space = fem.functionspace(domain := domain_of("triangle", 8), ("Lagrange", 2))
+    domain.geometry.x[:] *= 1e-5
+    problem = problem_of(mass_form(space), FAST | {"ksp_rtol": 1e-8}, [condition(space)])
+    assert check_solves(problem).diagonal().min() < 1e-10
+
+
+def darcy(kind, options, facets=lambda sigma, u, tau, v, n: 0):
     domain, elements = domain_of("triangle"), [basix.ufl.element(n, "triangle", p) for n, p in (("BDM", 2), ("DG", 1))]
     if kind == "mixed":
         bcs = [condition(space := fem.functionspace(domain, basix.ufl.mixed_element(elements)), 0)]
@@ -155,6 +176,7 @@ def darcy(kind, options):
         bcs = [condition(space.ufl_sub_space(0))]
     (sigma, u), (tau, v) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     form = (inner(sigma, tau) + inner(u, div(tau)) + inner(div(sigma), v)) * dx
+    form += facets(sigma, u, tau, v, ufl.FacetNormal(domain))
     load = (inner(ufl.SpatialCoordinate(domain), tau) + v) * dx
     if kind == "mixed":
         return problem_of(form, options, bcs, load)
@@ -166,6 +188,16 @@ def darcy(kind, options):
 def test_hybridization(kind):
     check_solves(problem := darcy(kind, HYBRID))
     assert problem.solver.pc.getPythonContext().trace_ksp.rtol == 1e-12
+
+
+@mpi
+@pytest.mark.parametrize(("kind", "penalty"), [("mixed", 0), ("mpi", 0), ("nest", 1)])
+def test_hybridization_with_facet_terms(kind, penalty, shared_folder):
+    def facets(sigma, u, tau, v, n):
+        return (0.1 * ufl.jump(v * sigma, n) - penalty * ufl.jump(u) * ufl.jump(v)) * ufl.dS
+
+    check_solves(problem := darcy(kind, HYBRID, facets))
+    assert ("leave a remainder" if penalty else "folded in exactly") in view_of(problem.solver, shared_folder)
 
 
 @mpi
@@ -207,7 +239,7 @@ def test_refusals():
     space, other = (fem.functionspace(domain, ("DG", p)) for domain in [domain_of("triangle")] for p in (1, 2))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     for form, bcs, message in (
-        (u * v * dx + ufl.jump(u) * ufl.jump(v) * ufl.dS, (), "has interior-facet terms"),
+        (u * v * dx + u * v * ufl.dr, (), r"has terms \(ridge\).*as Jp"),
         (ufl.TrialFunction(other) * v * dx, (), "needs the same test and trial space"),
         (v * dx, (), "needs a bilinear UFL form"),
         (u * v * dx, [3], "takes DirichletBC conditions only"),

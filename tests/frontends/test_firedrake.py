@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import petsc_bras
 from petsc_bras.problems.meshes import unit_mesh
 
-from helpers import COMM, SOLVERS, applied, close, dense, dense_bras, make_ksp, spectrum
+from helpers import COMM, SOLVERS, applied, assert_same, close, dense, dense_bras, make_ksp, spectrum
 
 pytestmark = pytest.mark.mpi
 SPACES = [
@@ -112,3 +112,14 @@ def test_a_matrix_free_operator_is_followed_when_its_coefficient_changes_unannou
         weight.assign(value)
         solver.solve(found := fd.Function(space), fd.assemble(fd.TestFunction(space) * fd.dx))
         assert np.allclose(found.dat.data_ro, 1 / value, rtol=1e-9)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("width", [1e-5, 1e5])
+def test_boundary_values_that_are_left_to_the_solver_do_not_hide_the_other_rows(width):
+    space = fd.FunctionSpace(mesh := fd.SquareMesh(8, 8, width), "CG", 2)
+    exact = fd.Function(space).interpolate(1 + fd.sin(5 / width * fd.SpatialCoordinate(mesh)[0]))
+    equation, options = mass(space) == fd.action(mass(space), exact), SOLVERS["fast"] | {"ksp_rtol": 1e-8}
+    given = {"bcs": fd.DirichletBC(space, exact, 1), "pre_apply_bcs": False}
+    fd.solve(equation, found := fd.Function(space), solver_parameters=options, **given)
+    assert_same(found, exact, 1e-7)

@@ -241,12 +241,11 @@ def test_a_new_solver_accepts_a_singular_system_that_is_solved_already():
 def test_failures_and_refusals():
     mesh = unit_mesh(2, 6, perturb=0.15)
     space = mixed_space(mesh, "BDM", 1)
-    (_, u), (_, v) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    v = fd.TestFunctions(space)[1]
     with pytest.raises(fd.ConvergenceError):
         solved(solver_of(mixed_form(space), v * dx, HYBRID | {"trace_ksp_max_it": 2}))
     continuous, unstable = (space[0].collapse() * fd.FunctionSpace(mesh, family, 1) for family in ("CG", "DG"))
     for form, cause in (
-        (mixed_form(space) - fd.jump(u) * fd.jump(v) * fd.dS, "interior-facet terms"),
         (mixed_form(continuous), "cells, and bras_hybridization"),
         (mixed_form(unstable), "singular"),
     ):

@@ -40,11 +40,10 @@ def space():
     return FunctionSpace(square(), "CG", 2)
 
 
-@pytest.mark.parametrize("kind", ["interior-facet terms", "not symmetric", "Slate expression"])
+@pytest.mark.parametrize("kind", ["not symmetric", "Slate expression"])
 def test_a_mass_form_as_jp(space, kind):
     u, v = TrialFunction(space), TestFunction(space)
     form = {
-        "interior-facet terms": lambda: mass(space) + 0.01 * u("+") * v("+") * fd.dS,
         "not symmetric": lambda: mass(space) + 0.01 * u.dx(0) * v * dx,
         "Slate expression": lambda: fd.Tensor(mass(space)) + fd.Tensor(mass(space)).T,
     }[kind]()

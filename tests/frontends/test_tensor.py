@@ -148,3 +148,27 @@ def test_refusals():
         assert isinstance(caught.value.__cause__, petsc_bras.BrasError) and cause in str(caught.value.__cause__)
     with pytest.raises(PETSc.Error, match="do not tell their basis functions"):
         make_ksp(Problem.chain(0).operator(), TENSOR).setUp()
+
+
+@pytest.mark.parametrize("kind", ["cell_avg", "quadrature weight", "serendipity mesh", "facet term"])
+def test_auto_falls_back_on_what_tensor_storage_cannot_apply(kind, shared_folder):
+    x = fd.SpatialCoordinate(mesh := cells(2, 3))
+    if kind == "serendipity mesh":
+        mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "S", 2)).project(x + 0.1 * x[1] * x))
+    u, v = fd.TrialFunction(space := fd.FunctionSpace(mesh, "Q", 4)), fd.TestFunction(space)
+    points = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree=10, quad_scheme="default")
+    form = {
+        "cell_avg": lambda: fd.cell_avg(fd.Function(space).interpolate(1 + x[0])) * u * v * dx,
+        "quadrature weight": lambda: fd.Function(fd.FunctionSpace(mesh, points)).assign(2) * u * v * dx(degree=10),
+        "serendipity mesh": lambda: u * v * dx,
+        "facet term": lambda: u * v * dx + fd.avg(u * v) * fd.dS,
+    }[kind]()
+    check(solver := solver_of(form, AUTO))
+    assert "storage: element (auto" in view_of(solver.snes.ksp, shared_folder)
+
+
+def test_the_global_quadrature_degree_is_followed(monkeypatch, shared_folder):
+    monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 8)
+    space = fd.FunctionSpace(mesh := cells(2, 3), "Q", 4)
+    check(solver := solver_of(mass_form(space, fd.exp(fd.SpatialCoordinate(mesh)[0])), AUTO))
+    assert "they match the operator" in (view := view_of(solver.snes.ksp, shared_folder)) and "X: tensor" in view

@@ -9,6 +9,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from petsc_bras.algebra.fast import rows
+from petsc_bras.frontends import facets
 from petsc_bras.native import fronts, hybrid, loop, plugin, tensor
 from petsc_bras.native.kernels import SINGLE, Kernels, aligned, available
 from petsc_bras.native.parts import Blocks, Encoding, Rows
@@ -196,6 +197,15 @@ def test_fronts(kernels, sides):
         plan.forward(factors[first], x, t)
         plan.backward(factors[second], x, t)
         assert close(x[:size], np.linalg.solve(solved, b)[plan.order], 1e-11) and not roots
+
+
+def test_fold_facets():
+    rng, sides = np.random.default_rng(0), np.array([0, 1, 3, 4, 5, 8])
+    rows, columns = (np.array([rng.permutation(n + 3)[:n] for _ in range(10)]).reshape(5, 2, n) for n in (4, 3))
+    given, targets, cells = random(rng, 5, 2, 4, 2, 3), rng.integers(0, 3, len(sides)), random(rng, 3, 4, 3)
+    twins.fold_facets(given, rows, columns, sides, targets, expected := cells.copy())
+    facets.fold(given, (rows, columns), sides, targets, cells)
+    assert close(cells, expected, 1e-14)
 
 
 def test_take_and_field_squares(kernels):

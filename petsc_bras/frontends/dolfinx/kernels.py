@@ -55,7 +55,8 @@ class _Integral:
 
     def prepare(self, coefficients: Array, constants: Array) -> None:
         self._inputs = self._mesh.geometry.x, coefficients, constants
-        sizes = *self._shape, self._arrays[3].shape[1], coefficients.shape[1]
+        stride = (1 + self.is_interior) * coefficients.size // max(len(self.cells), 1)
+        sizes = *self._shape, self._arrays[3].shape[1], stride
         addresses = (0 if array is None else array.ctypes.data for array in (*self._arrays, *self._inputs))
         self.struct = np.array([self._kernel, *sizes, *addresses], np.int64)
 
