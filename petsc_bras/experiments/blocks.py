@@ -37,11 +37,13 @@ def mixed_poisson_case(degree: int, dim: int, dofs: int, solvers: Sequence[str],
 def mixed_calls_case(
     family: str, degree: int, dim: int = 2, dofs: int = 0, solvers: Sequence[str] = (), mesh: Path | None = None
 ) -> Record:
-    """Whole calls of mixed Poisson solvers, on a perturbed unit mesh or a file."""
+    """Whole calls of mixed Poisson solvers that make no factor, on a perturbed unit mesh or a file."""
     if mesh is None:
         n = meshes.resolution(lambda on: mixed_poisson.mixed_space(on, family, degree).dim(), dim, dofs)
     domain = gmsh.read_mesh(mesh) if mesh else meshes.unit_mesh(dim, n, perturb=meshes.PERTURBATION)
     options = {label: mixed_poisson.solvers(degree, domain.topological_dimension)[label] for label in solvers}
+    if "bras_hybridization" in options:
+        options["bras_hybridization"] |= {"pc_bras_factor": "never"}
     make_system = functools.partial(mixed_poisson.mixed_system, family=family, degree=degree)
     return compare_calls(make_system, domain, options, alone=False)
 

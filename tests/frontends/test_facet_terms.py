@@ -121,8 +121,8 @@ def boussinesq(dim):
     n, x = fd.FacetNormal(mesh), fd.SpatialCoordinate(mesh)
     turning = 1e-4 * (u[0] * w[1] - u[1] * w[0]) * (dim == 3)
     cells = turning - p * div(w) - b * w[dim - 1] - 340**2 * inner(u, grad(q)) + 1e-4 * u[dim - 1] * s
-    facets = 340**2 * jump(q * u, n) * (dS_v(degree=3) + dS_h(degree=3))
-    form = (inner(u, w) + p * q + b * s + 60 * cells) * dx(degree=3) + 60 * facets
+    facets = 340**2 * jump(q * u, n) * (dS_v(degree=2 * degree) + dS_h(degree=2 * degree))
+    form = (inner(u, w) + p * q + b * s + 60 * cells) * dx(degree=2 * degree) + 60 * facets
     load = s * fd.sin(3e-3 * x[dim - 1]) * fd.cos(4e-5 * x[0]) * dx(degree=3)
     return form, load, [fd.DirichletBC(space.sub(0), 0, side) for side in ("bottom", "top")]
 
@@ -161,6 +161,7 @@ def test_the_example_of_a_compressible_step():
     assert steps(solver) < 100
 
 
+@pytest.mark.filterwarnings("ignore:Variable layer")
 def test_terms_that_cannot_be_folded_are_named_and_the_remedy_works():
     mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(6), [[0, 2]] * 3 + [[0, 3]] * 3, 0.25)
     space = fd.FunctionSpace(mesh, "CG", 1)

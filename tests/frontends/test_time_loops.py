@@ -119,12 +119,13 @@ def test_a_time_loop_climbs_the_ladder_and_a_constant_jacobian_sooner(factor, st
     for constant, u in enumerate(fields):
         problem = fd.LinearVariationalProblem(mass(space), load, u, constant_jacobian=bool(constant))
         options = FAST | {"mat_type": "matfree", "pc_bras_factor": factor}
-        solver, counts = fd.LinearVariationalSolver(problem, solver_parameters=options), []
+        solver, climbed = fd.LinearVariationalSolver(problem, solver_parameters=options), []
         for _ in range(35):
             u.zero()
             solver.solve()
-            counts.append(solver.snes.ksp.its)
-        assert counts[-1] < 0.8 * counts[0] and step in view_of(solver.snes.ksp, shared_folder)
-        moments.append(counts.count(counts[0]))
+            inner = solver.snes.ksp.getPythonContext().solver
+            climbed.append(inner.cells.in_pairs or inner.ladder.factor is not None)
+        assert step in view_of(solver.snes.ksp, shared_folder) and (factor == "never" or solver.snes.ksp.its == 1)
+        moments.append(climbed.index(True))
     assert_same(*fields)
-    assert moments[1] < moments[0]
+    assert 0 < moments[1] < moments[0]

@@ -19,7 +19,7 @@ from .ratios import FAST
 COMM = MPI.COMM_WORLD
 RTOL, PERTURBATION = 1e-10, 0.15
 _SOLVERS = {
-    FAST: {"ksp_type": "bras", "pc_type": "bras"},
+    FAST: {"ksp_type": "bras", "pc_type": "bras", "pc_bras_factor": "never"},
     "ICC": {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "pc_type": "bjacobi", "sub_pc_type": "icc"},
 }
 _FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT")}

@@ -9,11 +9,10 @@ from .mass import explicit_case, loop_case, many_vectors_case, mass_case, tensor
 from .totals import totals_case
 
 #: The suites that run by default.
-PUBLISHED = ("totals", "small", "iteration", "tensor", "storage", "biharmonic-calls")
+PUBLISHED = ("totals", "small", "iteration", "tensor", "storage", "mixed-calls", "biharmonic-calls")
 SUITES = (
     *PUBLISHED,
     "loop",
-    "mixed-calls",
     "paper",
     "assembled",
     "coefficient",
