@@ -147,6 +147,9 @@ def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch)
     text = benchmark_report.report([record | {"problem": problem, "environment": {"ranks": 1}}])
     row = next(line for line in text.splitlines() if line.startswith("| square Lagrange 2 ")).split("|")
     assert [cell.strip() for cell in row[4:8]] == ["2", "4.9", "3.06", "ICC, Cholesky, Cholesky"]
+    for run in record["runs"][1:]:
+        run["converged"] = False
+    assert "4.9" not in benchmark_report.report([record | {"problem": problem, "environment": {"ranks": 1}}])
 
 
 def test_automatic_storage_is_compared_with_the_better_one():

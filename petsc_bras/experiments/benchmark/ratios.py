@@ -49,7 +49,7 @@ def summary(groups: dict[str, list[Record]]) -> Iterator[Record]:
     keys = dict.fromkeys(key for rows in groups.values() for row in rows for key in row)
     for key in (key for key in keys if key not in _NO_RATIOS and not key.endswith(("(s)", "(MB)", "its"))):
         for name, rows in groups.items():
-            if found := sorted((float(row[key]), row["case"]) for row in rows if key in row):
+            if found := sorted((float(row[key]), row["case"]) for row in rows if row.get(key) is not None):
                 ends = {end: f"{figures(found[k][0])} ({found[k][1]})" for end, k in (("least", 0), ("greatest", -1))}
                 mean = statistics.geometric_mean(value for value, _ in found)
                 yield {"ratio": key, "cases": f"{name} ({len(found)})", "geometric mean": mean, **ends}

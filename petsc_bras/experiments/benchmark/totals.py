@@ -24,6 +24,8 @@ REPEATS = 3
 PEER_SECONDS, OUR_SECONDS, LAST_SOLVES = 0.7, 5.0, 5
 #: A peer that is this many times behind another at every count is not run again.
 HOPELESS = 1.5
+#: A peer is held to so many times our tolerance. Under anisotropy, rounding keeps HybridizationPC from reaching ours.
+PEER_SLACK = 100
 _PERTURBED = {dim: functools.partial(meshes.unit_mesh, dim, perturb=meshes.PERTURBATION) for dim in (2, 3)}
 #: By name: the mesh of n cells to a side, and the system on that if it is not the usual one.
 SHAPES: dict[str, tuple[Callable[[int], Any], Callable[[Any, str, int], System] | None]] = {
@@ -93,7 +95,8 @@ def compare_totals(make_system: Callable[[Any], System], mesh: Any, small: Any, 
                 caller.calibrate(solvers[label]["ksp_rtol"])
             totals, done = _totals(caller, OUR_SECONDS if label == FAST else PEER_SECONDS)
             samples[label].append(totals)
-            runs[label] = run = Run.of(label, solvers[label], caller.ksp, solvers[label]["ksp_rtol"])
+            target = solvers[label]["ksp_rtol"] * (1 if label == FAST else PEER_SLACK)
+            runs[label] = run = Run.of(label, solvers[label], caller.ksp, target)
             run.samples = {f"total {count}": [*times] for count, *times in zip(COUNTS, *samples[label], strict=True)}
             run.extra = {"peak_mb": caller.measure_peak(), "solves_done": done}
             caller.destroy()
