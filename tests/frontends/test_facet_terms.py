@@ -111,6 +111,15 @@ def test_hybridisation_tells_whether_a_remainder_is_left(term, words, shared_fol
     assert words in view(check(mixed_form(space) + terms[term], random_rhs(space, 1), choices, bc), shared_folder)
 
 
+@pytest.mark.parametrize("matfree", [False, True])
+def test_bras_schur_with_facet_terms_in_both_diagonal_blocks(matfree):
+    space = mixed_space(mesh := unit_mesh(2, 6, perturb=0.15), "RT", 2)
+    (u, h), (w, q), n = fd.TrialFunctions(space), fd.TestFunctions(space), fd.FacetNormal(mesh)
+    form = mixed_form(space) + (0.1 * avg(inner(u, n) * inner(w, n)) - jump(h) * jump(q)) * dS
+    options = petsc_bras.mixed_poisson_options(2, 2, matfree=matfree) | {"ksp_rtol": 1e-11}
+    assert check(form, random_rhs(space, 1), [options]).snes.ksp.its < 50
+
+
 def boussinesq(dim):
     """Rotating, on cells 200 times as wide as they are high, with a buoyancy that is continuous in the vertical."""
     base = fd.PeriodicIntervalMesh(12, 6e5) if dim == 2 else fd.PeriodicSquareMesh(3, 3, 1.5e5, quadrilateral=True)
