@@ -68,7 +68,7 @@ def test_the_cells_sum_to_the_assembled_matrix(mesh):
     weight = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(1 + fd.SpatialCoordinate(mesh)[0] ** 2)
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     facets = dS_h + dS_v if mesh.extruded else dS
-    form = mass(space) + (weight("+") * u("+") * v("-") + avg(weight * u.dx(0) * v)) * facets
+    form = mass(space) + (avg(weight * u) * avg(v) + avg(weight * u.dx(0) * v)) * facets
     assert close(summed(petsc_bras.elements_from_form(form)), dense(fd.assemble(form).petscmat), 1e-13)
 
 

@@ -1,4 +1,4 @@
-"""What work is predicted to cost, in nanoseconds on one core of the machine in docs/performance.md.
+"""What work is predicted to cost, in nanoseconds on one core of the Zen 3 in docs/performance.md.
 
 Only ratios of these matter. They come from sizes and counts alone, so that runs repeat and ranks agree.
 """
