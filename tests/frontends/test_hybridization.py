@@ -99,6 +99,7 @@ def test_tensor_coefficients_robin_terms_flux_conditions_and_their_changes(share
         assert events("BRASHybridSetUp") == before + builds
     view = view_of(solver.snes.ksp, shared_folder)
     assert "symmetric system of" in view and "type: cg" in view and "type: gamg" in view
+    assert ("MIS-2" in view) == (mesh.comm.size == 1)  # on several ranks it can loop for ever
 
 
 @pytest.mark.parametrize("rotation", [0, 1])

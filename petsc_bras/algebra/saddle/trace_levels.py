@@ -17,8 +17,6 @@ from .traces import Traces
 #: Z^H H Z is singular under all-flux conditions, and where Z has a chequerboard in its null space. Raising its
 #: diagonal by this fraction keeps the factorisation of the coarsest level finite.
 COARSE_SHIFT = 1e4 * EPSILON
-#: Squaring a graph that already joins neighbours' neighbours would be most of the set-up at degree 1.
-_GAMG = gamg(aggressive=True) | {"pc_gamg_aggressive_square_graph": False}
 
 
 def diagonal(traces: Traces, sums: Array) -> Array:
@@ -69,9 +67,14 @@ def coarse_matrix(system: HybridSystem, modes: Array) -> PETSc.Mat:
 
 
 def coarse_defaults(coarse: PETSc.PC) -> AbstractContextManager[None]:
-    """Our tuning of GAMG, unless the user has chosen another type."""
+    """Our tuning of GAMG, unless the user has chosen another type.
+
+    Squaring a graph that already joins neighbours' neighbours is most of the set-up at degree 1. But on several ranks
+    PETSc's other way, MIS-2, miscounts isolated aggregates, and then never ends.
+    """
     prefix = coarse.getOptionsPrefix()
-    return supplied(prefix, _GAMG if PETSc.Options(prefix).getString("pc_type", coarse.getType()) == "gamg" else {})
+    tuned = gamg(aggressive=True) | {"pc_gamg_aggressive_square_graph": coarse.comm.size > 1}
+    return supplied(prefix, tuned if PETSc.Options(prefix).getString("pc_type", coarse.getType()) == "gamg" else {})
 
 
 class TwoLevels:
