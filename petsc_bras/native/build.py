@@ -18,7 +18,7 @@ HERE = Path(__file__).resolve().parent
 SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
 PLUGIN = f"libpetscbras{SUFFIX}"
 #: The versions of PETSc that the plugin is tested with. It reads private structures, which any other may have changed.
-VERSIONS = ("3.25", "3.26")
+VERSIONS = ("3.24", "3.25", "3.26")
 RECORD = "build.json"
 _VARIABLES = "lib/petsc/conf/petscvariables"
 PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "derived.c", "versions.c", "cpu.c")
@@ -63,7 +63,7 @@ def _macros(*headers: Path) -> dict[str, str]:
 def _check_version(version: str) -> None:
     if version not in VERSIONS:
         raise SystemExit(
-            f"petsc-bras: PETSc {version} is not supported. Use an environment with PETSc {' or '.join(VERSIONS)}."
+            f"petsc-bras: PETSc {version} is not supported. Use an environment with PETSc {VERSIONS[0]} to {VERSIONS[-1]}."
         )
 
 
