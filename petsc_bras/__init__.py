@@ -9,7 +9,7 @@ from .algebra.saddle.gram import inverse_factor, mass_factor, schur_factor
 from .algebra.saddle.schur import schur_matrix
 from .errors import BrasError
 from .frontends.arrays import elements_from_arrays
-from .frontends.attached import attach, attach_factor
+from .frontends.attached import attach, attach_factor, matrix_free
 from .frontends.firedrake.contrast import metric_contrast
 from .frontends.forms import elements_from_form
 from .solvers.presets import mixed_poisson_options
@@ -25,6 +25,7 @@ __all__ = [
     "inverse_factor",
     "inverse_matrix",
     "mass_factor",
+    "matrix_free",
     "metric_contrast",
     "mixed_poisson_options",
     "schur_factor",
@@ -32,3 +33,12 @@ __all__ = [
 ]
 
 _plugin.register()
+
+
+def __getattr__(name: str) -> type:
+    """`LinearProblem` imports DOLFINx, so it is made on demand, and `import *` leaves it out."""
+    if name != "LinearProblem":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .solvers.linear_problem import LinearProblem
+
+    return LinearProblem

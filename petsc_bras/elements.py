@@ -111,6 +111,10 @@ class Elements:
     fields: Array | None = None
     #: The form's kinds of interior-facet term, if any. They are folded into the cells, and may leave a remainder.
     facet_terms: str = ""
+    #: Why the record has no cells, if so. Some of its fields alone may have them.
+    refusal: str = ""
+    #: Given this record with some rows left out of `lgmap`, it gives the cells of the fields that remain. Collective.
+    narrowed: Callable[["Elements"], "Elements"] | None = None
 
     def __post_init__(self) -> None:
         largest = max(self.size, len(self.lgmap), *(len(group.dofs) for group in self.groups))
@@ -118,6 +122,10 @@ class Elements:
         # The given communicator may go before we do. PETSc's copy of it lasts as long as any object on that copy.
         anchor = PETSc.Vec().create(self.comm)
         vars(self).update(_anchor=anchor, comm=anchor.comm.tompi4py())
+
+    def check_usable(self) -> None:
+        if self.refusal:
+            raise BrasError(self.refusal)
 
     @property
     def remedy(self) -> str:

@@ -142,11 +142,15 @@ def tensor_mass(tables, pullback, geometry, rule, coordinates, weights):
 
 
 def fold_facets(facets, rows, columns, sides, targets, cells):
-    """An entry between the two cells is shared equally among those of them that hold its row and its column."""
+    """An entry between the two cells is shared equally among those of them that hold its row and its column. So are
+    those of a cell's own block, if both cells hold all of it."""
     for side, target in zip(sides, targets, strict=True):
         facet, own = divmod(side, 2)
-        cells[target] += facets[facet, own, :, own]
-        for a, b in ((0, 1), (1, 0)):
+        for a, b in np.ndindex(2, 2):
             left, right = (dofs[facet, :, :, None] == dofs[facet, k] for dofs, k in ((rows, a), (columns, b)))
             holders = (left.any(axis=1)[:, :, None] & right.any(axis=1)[:, None, :]).sum(axis=0)
-            cells[target] += left[own] @ (facets[facet, a, :, b] / np.maximum(holders, 1)) @ right[own].T
+            block = facets[facet, a, :, b]
+            if a == b and block[holders < 2].any():
+                cells[target] += block * (a == own)
+            else:
+                cells[target] += left[own] @ (block / np.maximum(holders, 1)) @ right[own].T

@@ -17,14 +17,14 @@ Places = dict[int, slice]
 
 
 def coupled_fields(
-    blocks: Collection[tuple[int, int]], offsets: Array, dofs_of: Callable[[int], Array]
+    blocks: Collection[tuple[int, int]], offsets: Array, dofs_of: Callable[[int], Array], wanted: Sequence[int]
 ) -> Iterator[tuple[Array, Places]]:
-    """For each set of fields that the blocks couple, its cells' DOFs. Field f starts at the local index offsets[f]."""
+    """For each set of wanted fields that the blocks couple, its cells' DOFs. Field f's start at offsets[f]."""
     coupled = np.zeros((len(offsets) - 1,) * 2)
     for block in blocks:
         coupled[block] = 1
-    count, labels = scipy.sparse.csgraph.connected_components(coupled, directed=False)
-    for label in range(count):
+    labels = scipy.sparse.csgraph.connected_components(coupled, directed=False)[1]
+    for label in np.unique(labels[[*wanted]]):
         fields = np.flatnonzero(labels == label).tolist()
         dofs = [dofs_of(f) + offsets[f] if f else dofs_of(f) for f in fields]
         ends = np.cumsum([0, *(part.shape[1] for part in dofs)])

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from ..elements import CellGroup, Elements
 from ..native import plugin
-from ..native.carriers import carried
 from ..native.kernels import Array
+from .attached import elements_of
 from .reduced import reduced
 
 KEY = "petsc_bras_link"
@@ -45,8 +45,9 @@ def _split(whole: Elements, rows: PETSc.IS) -> Elements | None:
     if whole.comm.allreduce(bool(((local < 0) | (local >= whole.size)).any())):
         return None
     elements = reduced(whole, rows)
+    elements = elements.narrowed(elements) if elements.narrowed else elements
     groups = tuple(part for group in elements.groups if (part := _narrowed(group, elements.lgmap >= 0)).dofs.size)
-    factors = None if whole.comm.allreduce(groups != whole.groups) else whole.factors
+    factors = None if whole.comm.allreduce(groups != elements.groups) else elements.factors
     return replace(elements, groups=groups, origin=f"a block of {whole.origin}", factors=factors)
 
 
@@ -57,13 +58,19 @@ def _swapped(matrices: Callable[[Array], Array], conjugate: bool, cells: Array) 
 
 def _transposed(whole: Elements, *, conjugate: bool) -> Elements:
     groups = (replace(g, matrices=functools.partial(_swapped, g.matrices, conjugate)) for g in whole.groups)
-    return replace(whole, groups=tuple(groups), origin=f"the transpose of {whole.origin}")
+    narrowed = None
+    if (own := whole.narrowed) is not None:
+
+        def narrowed(record: Elements) -> Elements:
+            return _transposed(replace(own(record), narrowed=own), conjugate=conjugate)
+
+    return replace(whole, groups=tuple(groups), origin=f"the transpose of {whole.origin}", narrowed=narrowed)
 
 
 def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements | None:
     if not (objects := chain(matrix)):
         return None
-    elements = carried(objects[-1])
+    elements = elements_of(objects[-1])
     inputs = objects[0].id, elements
     if previous is not None and previous.inputs == inputs:
         return previous

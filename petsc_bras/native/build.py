@@ -16,14 +16,15 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
-PLUGIN = f"libpetscbras{SUFFIX}"
+#: The first is for -dll_append, and does nothing but load the second.
+LOADER, PLUGIN = f"libpetscbras{SUFFIX}", f"libbrasplugin{SUFFIX}"
 #: The versions of PETSc that the plugin is tested with. It reads private structures, which any other may have changed.
 VERSIONS = ("3.24", "3.25", "3.26")
 RECORD = "build.json"
 _VARIABLES = "lib/petsc/conf/petscvariables"
-PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "derived.c", "versions.c", "cpu.c")
+PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "derived.c", "capture.c", "watch.c", "versions.c", "cpu.c")
 #: The other files of src/, which need nothing of PETSc but its types.
-KERNEL_SOURCES = tuple(path.name for path in sorted(HERE.glob("src/*.c")) if path.name not in PLUGIN_SOURCES)
+KERNEL_SOURCES = tuple(sorted({path.name for path in HERE.glob("src/*.c")} - {*PLUGIN_SOURCES, "loader.c"}))
 #: Compiler flags of each instruction set, best first.
 INSTRUCTION_SETS = {
     "avx512": ("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"),
@@ -128,7 +129,9 @@ def build(folder: Path) -> None:
         kernel_file(name): (KERNEL_SOURCES, [*INSTRUCTION_SETS[name], "-lm"])
         for name in (INSTRUCTION_SETS if platform.machine() == "x86_64" else ["generic"])
     }
-    jobs[PLUGIN] = (PLUGIN_SOURCES, [python, *link, "-lm", *["-ldl"] * (sys.platform == "linux")])
+    only_dl = ["-Wl,--as-needed", "-ldl"] * (sys.platform == "linux")
+    jobs[PLUGIN] = (PLUGIN_SOURCES, [python, *link, "-lm", *only_dl])
+    jobs[LOADER] = (("loader.c",), [f'-DPETSCBRAS_PLUGIN="{PLUGIN}"', *only_dl])
 
     def compile_one(name: str) -> None:
         sources, extra = jobs[name]

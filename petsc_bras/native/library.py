@@ -48,6 +48,9 @@ class Library:
         self.store_blocks = _declare(c.store_blocks, _A, _N, _N, _N, _N, _A, _A)
         self.scale_blocks = _declare(c.scale_blocks, _A, _N, _N, _N, _A, _A, _A)
         self.unpack_blocks = _declare(c.unpack_blocks, _A, _N, _A, _A)
+        # dense.c
+        self.apply_dense = _declare(c.apply_dense, _N, _N, _A, _A, _N, _A, _A)
+        self.orient = _declare(c.orient, _N, _N, _N, _N, _A, *_CSR, _A, _A)
         # facets.c
         self.fold_facets = _declare(c.fold_facets, _N, _A, _A, _N, _N, _A, _A, _A, _A)
         # factor.c
@@ -98,7 +101,7 @@ class Library:
         self.front_rows = _declare(c.front_rows, _A, _A, _A, _A, _A, _A, _A)
         # ufcx.c
         self.tabulate = _declare(c.tabulate, _A, _N, _A, _A, _A)
-        self.tabulate_facets = _declare(c.tabulate_facets, _A, _N, _A, _A, _A)
+        self.tabulate_facets = _declare(c.tabulate_facets, _A, _N, _A, _A)
         # vectors.c
         self.update_residual = _declare(c.update_residual, _N, _REAL, _A, _A, result=_REAL)
         self.update_direction = _declare(c.update_direction, _N, _REAL, _REAL, _REAL, _A, _A, _A)

@@ -80,8 +80,8 @@ def _declare(function: Any, *arguments: Any, result: type | None = None) -> Any:
 
 
 _P, _N = _Pointer, ctypes.c_int64
-# plugin.c, access.c, plex.c, derived.c and versions.c describe these,
-register = _declare(_library.PetscDLLibraryRegister_petscbras)
+# plugin.c, access.c, plex.c, derived.c, capture.c and versions.c describe these,
+register = _declare(_library.PetscBrasRegister)
 report = _declare(_library.PetscBrasReport, _P, _P)
 outdate = _declare(_library.PetscBrasOutdate, _P)
 reuses = _declare(_library.PetscBrasReuses, _P, result=ctypes.c_int)
@@ -95,12 +95,17 @@ allow_eisenstat = _declare(_library.PetscBrasAllowEisenstat, _P)
 record_plex = _declare(_library.PetscBrasRecordPlex, _P, _P, _N, _P)
 link_derived = _declare(_library.PetscBrasLinkDerived, _P)
 link_virtual = _declare(_library.PetscBrasLinkVirtual, _P, ctypes.c_int)
+capture = _declare(_library.PetscBrasCapture, _P, _P)
 supports = _declare(_library.PetscBrasSupports, _P, result=ctypes.c_int)
 _option = _declare(_library.PetscBrasOption, _P, _P, _P, ctypes.c_size_t)
 _state = _declare(_library.PetscBrasState, _P, _P)
 _has_transpose = _declare(_library.PetscBrasHasTranspose, _P, _P)
 checksum_values = _declare(_library.PetscBrasChecksum, _P, _P, _P)
 _any_bits = _declare(_library.PetscBrasAnyBits, _P, _P)
+# watch.c these,
+watch = _declare(_library.PetscBrasWatch, _P, ctypes.py_object, _P, _P)
+create_watched = _declare(_library.PetscBrasCreateWatched, _P, _P, result=ctypes.c_int)
+is_transposed = _declare(_library.PetscBrasIsTransposed, _P, result=ctypes.c_int)
 # and iterate.c these.
 apply = _declare(_library.PetscBrasApply, *[ctypes.c_void_p] * 4, result=ctypes.c_int)
 iterate = _declare(_library.PetscBrasIterate, _P, _P, result=ctypes.c_int)

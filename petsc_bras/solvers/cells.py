@@ -38,9 +38,9 @@ class Weights:
 
 
 def constrained_diagonal(cache: Cache, source: Source, matrix: PETSc.Mat) -> Array:
-    """The matrix's own diagonal on its constrained rows. Firedrake's matrix-free operators have 1 there."""
+    """The matrix's own diagonal on its constrained rows. Matrix-free forms have 1 there."""
     numbering = source.numbering
-    return np.ones(len(numbering.fixed)) if cache.is_form(matrix) else fixed_diagonal(matrix, numbering)
+    return np.ones(len(numbering.fixed)) if cache.is_form(matrix) and not source.whole else fixed_diagonal(matrix, numbering)
 
 
 def describe_match(source: Source, mismatch: float) -> str:
@@ -58,11 +58,11 @@ class Disagreement:
     def __init__(self, solver: str) -> None:
         self._solver, self._warned = solver, False
 
-    def note(self, cache: Cache, source: Source, pc: PETSc.PC, mismatch: float) -> None:
+    def note(self, cache: Cache, source: Source, pc: PETSc.PC, mismatch: float, *, expected: bool = False) -> None:
         if plugin.reuses(pc):
             return
         cache.disagree()
-        if not (self._warned or source.elements.facet_terms):
+        if not (self._warned or expected or source.elements.facet_terms):
             self._warned = True
             warn(
                 source.elements.comm,

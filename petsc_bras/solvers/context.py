@@ -16,6 +16,15 @@ from .options import Option, Settings
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 SETUP_EVENT = PETSc.Log.Event("BRASSetUp")
+#: What -citations prints.
+CITATION = """@misc{KrzysikSouthworthWimmer2026,
+  title         = {Broken-space Additive {S}chwarz Mass Inverse Approximations and (Block) Preconditioning},
+  author        = {Oliver A. Krzysik and Ben S. Southworth and Golo A. Wimmer},
+  year          = {2026},
+  eprint        = {2607.12138},
+  archivePrefix = {arXiv}
+}
+"""
 
 
 def reported(method: Method) -> Method:
@@ -103,6 +112,7 @@ class PCContext(Context):
 
     @reported
     def setUp(self, pc: PETSc.PC) -> None:
+        PETSc.Sys.registerCitation(CITATION)
         self.refresh(pc, Depth.STATES)
 
     @reported

@@ -4,7 +4,7 @@ A matrix is known by one of three things:
 
 - An assembled matrix is its entries. PETSc raises its state even if it is merely assembled again, so a new state only
   leads to a checksum of those.
-- A matrix-free Firedrake operator is its form, and so the checksum of that form's inputs.
+- A matrix-free operator, Firedrake's or ours, is its form or its cells, and so the checksum of their inputs.
 - Any other can change without a sign. It is taken at the word of its state, until a solver asks for a probe.
 
 The record is read again only when its matrix has changed in that sense, or another record has been attached.
@@ -18,10 +18,13 @@ from typing import Any, Generic, TypeVar
 
 from petsc4py import PETSc
 
+from ..algebra.bras.support import on_support
+from ..algebra.parallel.cell_matrix import cells_of
 from ..algebra.parallel.fields import RowFields
 from ..algebra.parallel.numbering import FreeNumbering
 from ..algebra.parallel.probe import fingerprint, stored_checksum
 from ..elements import Elements, Factors
+from ..errors import BrasError
 from ..frontends import derived, finding
 from ..frontends.firedrake.solvers import watch_form
 from ..native import plugin
@@ -71,20 +74,22 @@ class Source:
     numbering: FreeNumbering
     #: If set, it is what has been prepared, and the record's dense matrices are not to be used.
     factors: Factors | None = None
+    #: If set, it is the record that was found, and `elements` is what `on_support` has left of it.
+    whole: Elements | None = None
 
     def describe(self) -> str:
         comm = self.elements.comm
         cells = comm.allreduce(sum(len(group.dofs) for group in self.elements.groups))
         fixed = comm.allreduce(len(self.numbering.fixed))
         sizes = f"{cells} cells, {self.numbering.global_size} DOFs, {fixed} constrained"
-        return f"element matrices from {self.elements.origin}: {sizes}"
+        return f"element matrices from {self.elements.origin}: {sizes}" + ", zero rows left out" * bool(self.whole)
 
 
 class _Leaf:
     """A matrix that is not a nest. `content` changes when it does."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.form = watch_form(matrix)
+        self.form = cells.prepare if (cells := cells_of(matrix)) else watch_form(matrix)
         self.unknown = self.form is None and not _ASSEMBLED.match(matrix.getType())
         self.state: tuple[int, ...] = ()
         self.content: object = None
@@ -239,9 +244,10 @@ class Cache:
         stamp, source = self._stamp, self._stamp.source
         if source is not None and (not stamp.unread or stamp.reuse):
             return source
-        known = source.elements if source else None
+        known = source and (source.whole or source.elements)
         elements = finding.find_elements(matrix, pc, known, same_matrix=stamp.holder == matrix.id)
-        if source is None or elements is not known:
+        # New values may be zero in other places.
+        if source is None or elements is not known or (source.whole and not self.is_source_current()):
             source = Source(elements, FreeNumbering(elements), choose(elements))
             self.expire(Depends.PATTERN)
             stamp.source = source
@@ -250,6 +256,21 @@ class Cache:
             self.expire(Depends.VALUES)
         stamp.holder, stamp.unread, stamp.disagrees = matrix.id, False, False
         return source
+
+    def on_support(self, matrix: PETSc.Mat, make: Callable[[], Record]) -> Record:
+        """What `make` gives from the source. If it refuses a cell, it is tried again without the cells' zero rows."""
+        try:
+            return make()
+        except BrasError:
+            stamp, source = self._stamp, self._stamp.source
+            if source is None or source.whole or stamp.unread:
+                raise
+            checksum = source.elements.prepare()
+            if (elements := on_support(source.elements, matrix)) is None:
+                raise
+        self.expire(Depends.PATTERN)
+        stamp.source, stamp.checksum = Source(elements, FreeNumbering(elements), whole=source.elements), checksum
+        return make()
 
     def is_source_current(self) -> bool:
         """Whether it still gives the matrices that it gave when it was last read."""

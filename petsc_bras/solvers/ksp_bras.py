@@ -114,6 +114,8 @@ class BrasKSP(Context):
             yield "M: the operator's own product"
         else:
             yield describe_match(source, solver.mismatch) + ", so PETSc applies the operator by its own product"
+        if solver.altered is not None:
+            yield solver.altered.describe()
         yield self._pc.data.describe_storage(storage, cells) + ", with cells in pairs" * cells.in_pairs
         if storage != "aij":
             yield f"X: {cells.describe(cells.inverse)}"

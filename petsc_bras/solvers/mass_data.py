@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -10,9 +10,11 @@ from ..algebra.fast.assembly import AssembledInverse
 from ..algebra.fast.cellwise import CellSystem, prefers_rows
 from ..algebra.fast.summed import SummedCells
 from ..algebra.fast.tensor import TensorSystem, is_worthwhile
+from ..algebra.parallel.cell_matrix import cells_of
 from ..algebra.parallel.fields import RowFields, row_fields
 from ..algebra.parallel.inner import destroy
-from ..algebra.parallel.probe import MISMATCH_LIMIT, fixed_diagonal
+from ..algebra.parallel.probe import MISMATCH_LIMIT, fixed_diagonal, times
+from ..algebra.solve.altered import AlteredRows
 from ..algebra.solve.ladder import Ladder, Ledger, Policy
 from ..algebra.solve.mass import MassSolver, cell_mismatch
 from ..algebra.solve.operator import TrueOperator
@@ -89,6 +91,17 @@ class Inverse(NamedTuple):
     source: Source
     storage: SummedCells | PETSc.Mat
     fixed: Array
+    altered: AlteredRows | None
+
+    def apply(self, b: Array, x: Array) -> None:
+        """Without regard to the altered rows."""
+        if isinstance(self.storage, PETSc.Mat):
+            x[:] = times(self.storage, b)
+        else:
+            self.storage.precondition(b, x, self.fixed)
+
+    def destroy(self) -> None:
+        destroy(self.altered)
 
 
 class MassData:
@@ -157,10 +170,14 @@ class MassData:
                     pattern.of_inverse = pattern.of_inverse or self._cells(source, settings)
                     pattern.weights.use(functools.partial(pattern.of_inverse.fill, mass=False))
             values.inverse = True
+        cells: Any = pattern.assembled or pattern.of_inverse
+        altered = None
+        if settings.request is None and pattern.weights.kind == "diagonal":  # which are the cells' own diagonal
+            altered = AlteredRows.find(pc.getOperators()[1], cells.diagonal, cells.sign)
         if pattern.assembled is None:
-            return Inverse(source, pattern.of_inverse, fixed)
+            return Inverse(source, cells, fixed, altered)
         pattern.assembled.constrain(fixed)
-        return Inverse(source, pattern.assembled.matrix, fixed)
+        return Inverse(source, pattern.assembled.matrix, fixed, altered)
 
     @staticmethod
     def _earns_pairs(ledger: Ledger, step_work: float) -> bool:
@@ -217,19 +234,27 @@ class MassData:
         if operator != matrix and not (cache.is_form(operator) and cache.is_form(matrix)):
             fixed = fixed_diagonal(operator, source.numbering, otherwise=fixed)
         true = TrueOperator(operator, source.numbering.fixed, fixed)
-        mismatch = cell_mismatch(cells, true) if with_mass else None
+        if operator == matrix and cells_of(matrix) is source.elements and with_mass and not plugin.reuses(pc):
+            mismatch = cells.own_mismatch() if isinstance(cells, CellSystem) else cell_mismatch(cells, true)
+        else:
+            mismatch = cell_mismatch(cells, true) if with_mass else None
+        altered = None
+        if (mismatch is None or mismatch > MISMATCH_LIMIT) and not plugin.reuses(pc):
+            altered = AlteredRows.find(matrix, cells.diagonal, cells.sign)
         if mismatch is not None and mismatch > MISMATCH_LIMIT and operator == matrix and not plugin.reuses(pc):
             if source.factors is not None and settings.storage == "auto":  # the fault may be that of the factors
                 self._distrusted = True
+                destroy(altered)
                 cache.forget_source()
                 return self.make_solver(pc, settings, request, policy)
-            self._disagreement.note(cache, source, pc, mismatch)
+            self._disagreement.note(cache, source, pc, mismatch, expected=bool(altered and altered.are_constraints))
         solver = MassSolver(
             true,
             cells,
             pattern.fields or RowFields(),
             mismatch=mismatch,
             inverse=aij,
+            altered=altered,
             method=request.method,
             ladder=pattern.ladder,
             ledger=pattern.ledger,

@@ -1,6 +1,6 @@
 """-pc_type bras: apply X = E M_br^-1 E^T."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +11,7 @@ from ..native import plugin
 from ..native.kernels import kernels
 from . import factoring
 from .context import PCContext, reported
-from .freshness import Depth
+from .freshness import Depth, Record
 from .mass_data import Inverse, MassData, MassSettings, Request
 from .options import Option
 
@@ -50,9 +50,12 @@ class BrasPC(PCContext):
             self.cache.look(settings, matrix, depth=depth)
         return settings
 
+    def _made(self, pc: PETSc.PC, make: Callable[[], Record]) -> Record:
+        return make() if self.settings[STORAGE] == "tensor" else self.cache.on_support(pc.getOperators()[1], make)
+
     def inverse(self, pc: PETSc.PC, depth: Depth = Depth.STATES) -> Inverse:
         settings = self._look(pc, depth)
-        return self.data.inverse.get(lambda: self.data.make_inverse(pc, settings))
+        return self.data.inverse.get(lambda: self._made(pc, lambda: self.data.make_inverse(pc, settings)))
 
     def solver(self, pc: PETSc.PC, request: Request, depth: Depth) -> MassSolver:
         self.request = request
@@ -60,7 +63,7 @@ class BrasPC(PCContext):
         if (solver := self.data.solver.value) is not None:
             return solver
         policy = factoring.policy(pc, self.settings, self.INNER_PREFIX, self.inner_options)
-        return self.data.solver.get(lambda: self.data.make_solver(pc, settings, request, policy))
+        return self.data.solver.get(lambda: self._made(pc, lambda: self.data.make_solver(pc, settings, request, policy)))
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> object:
         return self.inverse(pc, depth) if self.request is None else self.solver(pc, self.request, depth)
@@ -69,16 +72,22 @@ class BrasPC(PCContext):
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         inverse = self.inverse(pc)
         with _APPLY_EVENT:
-            if isinstance(inverse.storage, PETSc.Mat):
+            if inverse.altered is not None:
+                inverse.altered.around(inverse.apply, x.array_r, y.array)
+            elif isinstance(inverse.storage, PETSc.Mat):
                 inverse.storage.mult(x, y)
             else:
-                inverse.storage.precondition(x.array_r, y.array, inverse.fixed)
+                inverse.apply(x.array_r, y.array)
 
     @reported
     def matApply(self, pc: PETSc.PC, x: PETSc.Mat, y: PETSc.Mat) -> None:
         inverse = self.inverse(pc)
         with _APPLY_EVENT:
             target = y.getDenseArray()
+            if inverse.altered is not None:
+                for given, result in zip(x.getDenseArray(readonly=True).T, target.T, strict=True):
+                    inverse.altered.around(inverse.apply, given, result)
+                return
             if isinstance(inverse.storage, PETSc.Mat):
                 product = inverse.storage.matMult(x)
                 np.copyto(target, product.getDenseArray(readonly=True))
@@ -103,6 +112,8 @@ class BrasPC(PCContext):
         storage = inverse.storage
         yield self.data.describe_storage(self.settings[STORAGE], storage)
         yield inverse.source.describe()
+        if inverse.altered is not None:
+            yield inverse.altered.describe()
         if isinstance(storage, PETSc.Mat):
             yield f"X: {storage.getInfo()['nz_used']:.0f} nonzeros"
         else:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from petsc4py import PETSc
 
+from ..algebra.parallel.cell_matrix import cells_of
 from ..algebra.parallel.inner import destroy
 from ..algebra.parallel.operators import conjugated
 from ..algebra.parallel.probe import mismatch
@@ -76,7 +77,7 @@ class HybridizationPC(PCContext):
         if not self.is_reused(pc, self._solver):
             matrix = pc.getOperators()[1]
             self.cache.look(self.inner_options, matrix, operator=matrix, depth=depth)
-        return self._solver.get(lambda: self._build(pc))
+        return self._solver.get(lambda: self.cache.on_support(pc.getOperators()[1], lambda: self._build(pc)))
 
     def _read(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Source:
         try:
@@ -99,7 +100,8 @@ class HybridizationPC(PCContext):
             history.ledger.constant = is_declared_constant(pc)
             cache.probe_by(values.fields, matrix)
             own_form = cache.is_form(matrix) and matrix.query(attached.KEY) is None and not source.elements.facet_terms
-            distance = 0.0 if own_form else mismatch(source.elements, source.numbering, values.fields, matrix)
+            exact = (own_form and not source.whole) or cells_of(matrix) is source.elements
+            distance = 0.0 if exact else mismatch(source.elements, source.numbering, values.fields, matrix)
             operator = TrueOperator(matrix, source.numbering.fixed, constrained_diagonal(cache, source, matrix))
             null, self._traces = null_traces(system, pc.getOperators()), self._traces or TraceKSP(pc)
             self._traces.configure(self.inner_options, hermitian=values.is_hermitian)

@@ -170,7 +170,9 @@ class SchurPC(PCContext):
             a00, *others = self._blocks(pc)
             settings = self.settings, self._choice(first_split(pc))
             self.cache.look(settings, a00, others=[*filter(None, others)], depth=depth)
-        return self._complement.get(lambda: self._build(pc, *self._blocks(pc)))
+        return self._complement.get(
+            lambda: self.cache.on_support((blocks := self._blocks(pc))[0], lambda: self._build(pc, *blocks))
+        )
 
     def _choice(self, first: PETSc.PC) -> tuple[str | None, bool]:
         """The weights of X, or None for the diagonal's inverse, and whether split 0 has that very matrix."""

@@ -203,6 +203,8 @@ def test_fold_facets():
     rng, sides = np.random.default_rng(0), np.array([0, 1, 3, 4, 5, 8])
     rows, columns = (np.array([rng.permutation(n + 3)[:n] for _ in range(10)]).reshape(5, 2, n) for n in (4, 3))
     given, targets, cells = random(rng, 5, 2, 4, 2, 3), rng.integers(0, 3, len(sides)), random(rng, 3, 4, 3)
+    given[2, 0, :, 0] *= np.outer(*(np.isin(dofs[2, 0], dofs[2, 1]) for dofs in (rows, columns)))
+    assert given[2, 0, :, 0].any()
     twins.fold_facets(given, rows, columns, sides, targets, expected := cells.copy())
     facets.fold(given, (rows, columns), sides, targets, cells)
     assert close(cells, expected, 1e-14)

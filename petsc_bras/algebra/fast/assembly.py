@@ -27,7 +27,7 @@ class AssembledInverse:
         self.matrix = cell_pattern(elements, numbering)
 
     def fill(self, weights: str) -> None:
-        """Renew all but the constrained rows, which `constrain` must then set."""
+        """Renew all but the constrained rows, which `constrain` must then set. The rest is as in `SummedCells`."""
         numbering, matrix = self._numbering, self.matrix
         weighting = Weighting(elements := positive(self._elements), numbering, weights)
         total = numbering.zeros()
@@ -43,6 +43,7 @@ class AssembledInverse:
                     plugin.insert(matrix, len(blocks), batches.n, kernels.lanes, chunk.index, blocks)
         vector = matrix.createVecLeft()
         vector.array[:] = weighting.scale(numbering, total)[: numbering.size]
+        self.diagonal, self.sign = weighting.diagonal(vector.array_r), elements.sign
         matrix.diagonalScale(vector, vector)
         vector.destroy()
         matrix.scale(elements.sign)

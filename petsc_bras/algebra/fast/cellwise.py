@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ...elements import Elements
 from ...errors import BrasError, together
@@ -14,6 +15,7 @@ from ..parallel.numbering import FreeNumbering
 from .batches import Layout
 from .chunk import check_definite
 from .pairs import paired
+from .shared import ENTRY_TOLERANCE
 from .storage import Storage, Sums
 from .summed import SummedCells
 from .weights import Weighting
@@ -53,11 +55,16 @@ class CellSystem(SummedCells):
         self._storages = [Storage(self.layout, batches, rows=rows) for batches in self.layout.classes]
         self._eliminated = [(storage.batches, storage.interior) for storage in self._storages if storage.batches.m]
         self._parts: list[Part] = []
+        self._asymmetry = 0.0
         #: These make it a system that the ladder can factorise.
         self.reduced, self.is_hermitian = self.layout.skeleton, True
 
     def gains_by_pairs(self) -> bool:
         return self._pairable and paired(self._given, self.layout.numbering) is not self._given
+
+    def own_mismatch(self) -> float:
+        """A bound on the relative distance of the stored M, which is Hermitian, from the sum of the given cells."""
+        return self.layout.skeleton.comm.allreduce(self._asymmetry, op=MPI.MAX) + 2 * ENTRY_TOLERANCE
 
     def indices(self) -> list[Array]:
         return [batches.index for batches in self.layout.classes if batches.n]
@@ -89,6 +96,7 @@ class CellSystem(SummedCells):
                     share = storage.fill(elements, weighting if one_pass else None, mass=True)
                     total.diagonal += share.diagonal
                     total.interior += share.interior
+                    total.asymmetry = max(total.asymmetry, share.asymmetry)
                     parts.append(storage.rooms["mass"].finish(None))
                 if weighting is not None:
                     if not (mass and one_pass):
@@ -96,10 +104,13 @@ class CellSystem(SummedCells):
                     total.weights += share.weights
         if mass:
             self.mass.install_classes(self.layout, parts)
+            self._asymmetry = total.asymmetry
             self.diagonal = np.ascontiguousarray(total.interior[: self.layout.numbering.size].real)
             self.diagonal[self.layout.kept] = skeleton.reduce(total.diagonal)[: self.size].real
         if weighting is not None:
             scale = weighting.scale(skeleton, total.weights)
+            if not mass:
+                self.diagonal = weighting.diagonal(scale[: self.size])
             self.inverse.install_classes(
                 self.layout, [storage.rooms["inverse"].finish(scale) for storage in self._storages]
             )

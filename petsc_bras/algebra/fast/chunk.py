@@ -39,7 +39,7 @@ class Chunk:
                 f"The element matrix of {self._name(cell)} is not symmetric (Hermitian). BRAS needs a symmetric "
                 "form: precondition with its symmetric part, given as Jp or as a second matrix." + self._remedy
             )
-        self.whole_diagonal = diagonal
+        self.whole_diagonal, self.asymmetry = diagonal, float(skew.max()) ** 0.5
         self.diagonal = np.ascontiguousarray(diagonal[:, m:])
         if m:
             self.columns, self.packed, growth = kernels.eliminate(self.packed, m, n)

@@ -22,6 +22,8 @@ class Sums:
     def __init__(self, layout: Layout) -> None:
         self.weights, self.diagonal = layout.skeleton.zeros(), layout.skeleton.zeros()
         self.interior = layout.numbering.zeros()
+        #: The largest relative one of any cell.
+        self.asymmetry = 0.0
 
 
 class Storage:
@@ -75,6 +77,7 @@ class Storage:
         return total
 
     def _keep_interior_and_diagonal(self, chunk: Chunk, total: Sums) -> None:
+        total.asymmetry = max(total.asymmetry, chunk.asymmetry)
         kernels.accumulate(chunk.index, chunk.only_real(chunk.diagonal), total.diagonal)
         if self.batches.m:
             self.interior.columns[chunk.span] = chunk.columns

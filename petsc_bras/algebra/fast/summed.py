@@ -35,7 +35,10 @@ class SummedCells:
         self.diagonal = np.zeros(0)
 
     def fill(self, weights: str | None, *, mass: bool) -> None:
-        """Renew the values: of X unless `weights` is None, and of M if `mass`. `diagonal` needs the second."""
+        """Renew the values: of X unless `weights` is None, and of M if `mass`.
+
+        `diagonal` needs the second, or else diagonal weights and no condensation.
+        """
         raise NotImplementedError
 
     def product_work(self) -> float:

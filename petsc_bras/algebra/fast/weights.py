@@ -31,3 +31,8 @@ class Weighting:
             return np.ones_like(total)
         numbering.reduce(total)
         return np.divide(1, total, out=total, where=total != 0)
+
+    @staticmethod
+    def diagonal(scale: Array) -> Array:
+        """D, which under diagonal weights is M's own diagonal, from its inverse."""
+        return np.divide(1, scale.real, out=np.zeros(len(scale)), where=scale != 0)

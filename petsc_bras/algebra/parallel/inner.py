@@ -38,6 +38,21 @@ def supplied(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
             database.delValue(name)
 
 
+@contextmanager
+def imposed(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put all the options into the database for the time being, over any that it has."""
+    database, names = PETSc.Options(), [prefix + name for name in options]
+    before = {name: database.getString(name, "") for name in names if database.hasName(name)}
+    for name, value in zip(names, options.values(), strict=True):
+        database.delValue(name)  # so that it counts as unused
+        database.setValue(name, value)
+    try:
+        yield
+    finally:
+        for name in names:
+            database.setValue(name, before[name] or None) if name in before else database.delValue(name)
+
+
 def create_inner(owner: PETSc.PC, prefix: str, default_type: str) -> PETSc.PC:
     """A PC that inherits its owner's prefix and indentation.
 

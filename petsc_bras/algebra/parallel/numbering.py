@@ -82,6 +82,7 @@ class FreeNumbering(Numbering):
     """The operator's own numbering, with the constrained DOFs left out of the cells; `fixed` lists those owned."""
 
     def __init__(self, elements: Elements) -> None:
+        elements.check_usable()
         super().__init__(elements.comm, elements.size, elements.lgmap)
         fixed = self.zeros()
         fixed[self.local[elements.constrained]] = 1

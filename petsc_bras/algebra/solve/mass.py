@@ -15,6 +15,8 @@ from ..fast.summed import SummedCells
 from ..krylov import spectrum
 from ..parallel.fields import RowFields
 from ..parallel.probe import MISMATCH_LIMIT, noise, times, uncoupled
+from ..parallel.inner import destroy
+from .altered import AlteredRows
 from .ladder import Ladder, Ledger, remaining_steps
 from .mass_passes import MassPasses
 from .operator import TrueOperator
@@ -43,7 +45,7 @@ class MassSolver:
     """It holds for the operator as it was when created.
 
     `mismatch` is what `cell_mismatch` gives, or None if the cells have no M. `inverse` is an assembled X, or None for
-    that of the cells. The `ladder` is climbed only if the cells are the operator.
+    that of the cells. The `ladder` is climbed only if the cells are the operator. It owns `altered`.
     """
 
     def __init__(
@@ -54,11 +56,13 @@ class MassSolver:
         *,
         mismatch: float | None,
         inverse: PETSc.Mat | None,
+        altered: AlteredRows | None,
         method: str,
         ladder: Ladder | None,
         ledger: Ledger,
     ) -> None:
         self.operator, self.cells, self.mismatch, self._assembled = operator, cells, mismatch, inverse
+        self.altered = altered
         self.by_cells = operator.is_hermitian = mismatch is not None and mismatch <= MISMATCH_LIMIT
         #: Each can be solved for, and so judged, on its own.
         self.fields = uncoupled(fields, operator.matrix, operator.rows)
@@ -111,13 +115,19 @@ class MassSolver:
     def _add_product(self, x: Array, y: Array) -> None:
         y += self.operator.times(x, adjoint=self._adjoint)
 
+    def _precondition(self, x: Array, y: Array) -> None:
+        if self._assembled is None:
+            self.cells.precondition(x, y, self.operator.diagonal)
+        else:
+            y[:] = times(self._assembled, x)
+
     def _add_inverse(self, x: Array, y: Array) -> None:
         """X, made positive definite whatever the signs of the cells and of the constrained rows."""
         matrix, rows, fixed = self.operator.matrix, self.operator.rows, self.operator.diagonal
-        if self._assembled is None:
-            self.cells.precondition(x, y, fixed)
+        if self.altered is None:
+            self._precondition(x, y)
         else:
-            y += times(self._assembled, x)
+            self.altered.around(self._precondition, x, y)
         y *= self.cells.sign
         y[rows] = x[rows] / np.abs(fixed)
         if not self.by_cells and (null := matrix.getTransposeNullSpace() if self._adjoint else matrix.getNullSpace()):
@@ -174,5 +184,5 @@ class MassSolver:
             np.conjugate(x, out=x)
 
     def destroy(self) -> None:
-        self.operator.destroy()
+        destroy(self.operator, self.altered)
         del self._mass, self._inverse, self._by_factor, self.work  # their callbacks refer to us, and make a cycle

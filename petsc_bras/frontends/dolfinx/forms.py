@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...elements import CellGroup, Elements
-from ...errors import BrasError, together
+from ...errors import BrasError
 from ...native.kernels import Array
 from ...native.plugin import INDEX, SCALAR
 from .. import blocks
-from .kernels import Block, owned_cells, simple_spaces
+from .kernels import Block
+from .spaces import cell_map, cell_nodes, simple_spaces
 from .tensor import factors_of
 
 
@@ -37,13 +39,6 @@ def _by_block(compiled: Any) -> tuple[int, dict[tuple[int, int], Any]]:
     for form in forms.values():
         if form.dtype != SCALAR:
             raise BrasError(f"The form is compiled for {form.dtype}, but this PETSc's scalars are {SCALAR}.")
-        if form.integral_types and (form.ufcx_form is None or isinstance(form.module, list)):
-            raise BrasError(
-                "The form has custom kernels or several types of cell, whose kernels BRAS cannot reach. Give its "
-                "element matrices to elements_from_arrays."
-            )
-        if others := {kind.name for kind in form.integral_types} - {"cell", "exterior_facet", "interior_facet"}:
-            raise blocks.unfoldable(others, "over neither cells nor facets")
     if not any(form.integral_types for form in forms.values()):
         raise blocks.zero_form()
     return len(rows), forms
@@ -51,22 +46,28 @@ def _by_block(compiled: Any) -> tuple[int, dict[tuple[int, int], Any]]:
 
 def _spaces(count: int, forms: dict[tuple[int, int], Any]) -> list[Any]:
     used = [pair for fields, form in forms.items() for pair in zip(fields, form.function_spaces, strict=True)]
-    spaces, meshes = dict(used), [*(space.mesh for _, space in used), *(form.mesh for form in forms.values())]
-    if len(spaces) < count:
+    if len(spaces := dict(used)) < count:
         raise blocks.zero_form()
     if not all(space.contains(spaces[field]) and spaces[field].contains(space) for field, space in used):
         raise blocks.different_spaces()
-    # Only a Real space has a DOF that is not on any entity of the cell.
-    layouts = (part.dofmap for space in spaces.values() for part, _ in simple_spaces(space))
-    if any(layout.index_map.size_global == 1 < _all_cells(meshes[0]) for layout in layouts):
-        raise blocks.real_block()
-    if not all(mesh.topology is meshes[0].topology for mesh in meshes):
-        raise blocks.several_meshes()
     return [spaces[field] for field in range(count)]
 
 
-def _all_cells(mesh: Any) -> int:
-    return mesh.topology.index_map(mesh.topology.dim).size_global
+def _check(spaces: list[Any], forms: list[Any]) -> None:
+    """That these blocks are sums over the cells of one mesh."""
+    if not forms:
+        raise blocks.zero_form()
+    if any(form.ufcx_form is None or isinstance(form.module, list) for form in forms):
+        raise BrasError(
+            "The form has custom kernels or several types of cell, whose kernels BRAS cannot reach. Give its "
+            "element matrices to elements_from_arrays."
+        )
+    # Only a Real space has a DOF that is not on any entity of the cell.
+    parts = (part for space in spaces for part, _ in simple_spaces(space))
+    if any(part.dofmap.index_map.size_global == 1 < cell_map(part.mesh).size_global for part in parts):
+        raise blocks.real_block()
+    if not all(space.mesh.topology is spaces[0].mesh.topology for space in spaces):
+        raise blocks.several_meshes()
 
 
 def _global_rows(spaces: list[Any], sizes: Array, rank: int) -> list[Array]:
@@ -107,6 +108,48 @@ def _matrices(parts: list[Block], places: blocks.Places, cells: Array) -> Array:
     return blocks.joined(len(cells), places, [(p.fields, p.matrices(cells)) for p in parts if p.fields[0] in places])
 
 
+def _name(mesh: Any, cell: int) -> str:
+    return blocks.cell_name(cell, mesh.geometry.x[cell_nodes(mesh)[cell], : mesh.geometry.dim], mesh.comm)
+
+
+class _System:
+    """The blocks of a form. Field f starts at the local index offsets[f]. Collective throughout."""
+
+    def __init__(self, spaces: list[Any], forms: dict[tuple[int, int], Any], offsets: Array) -> None:
+        self._spaces, self._offsets = spaces, offsets
+        self._forms = {fields: form for fields, form in forms.items() if form.integral_types}
+        self._blocks: dict[tuple[int, int], Block] = {}
+
+    def _dofs(self, field: int) -> Array:
+        space = self._spaces[field]
+        return blocks.unrolled(space.dofmap.map()[: cell_map(space.mesh).size_local], space.dofmap.bs)
+
+    def with_cells(self, record: Elements, wanted: list[int]) -> Elements:
+        """The record with the cells of these fields, or else with the reason why they have none."""
+        spaces = [self._spaces[field] for field in wanted]
+        forms = {fields: form for fields, form in self._forms.items() if {*fields} <= {*wanted}}
+        try:
+            _check(spaces, [*forms.values()])
+            self._blocks |= {fields: Block(form, fields) for fields, form in forms.items() if fields not in self._blocks}
+        except BrasError as error:
+            return replace(record, groups=(), refusal=str(error))
+        parts, name = [self._blocks[fields] for fields in forms], functools.partial(_name, spaces[0].mesh)
+        groups = blocks.coupled_fields(forms, self._offsets, self._dofs, wanted)
+        interior = any(part.has_interior_facets for part in parts)
+        return replace(
+            record,
+            groups=tuple(CellGroup(dofs, functools.partial(_matrices, parts, places), name) for dofs, places in groups),
+            prepare=lambda: hash(tuple(part.prepare() for part in parts)),
+            factors=functools.partial(factors_of, spaces, parts[0], interior=interior),
+            facet_terms="dS" * interior,
+            refusal="",
+        )
+
+    def narrowed(self, record: Elements) -> Elements:
+        present = [(lgmap >= 0).any() for lgmap in np.split(record.lgmap, self._offsets[1:-1])]
+        return self.with_cells(record, np.flatnonzero(record.comm.allreduce(np.array(present, int))).tolist())
+
+
 def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> Elements:
     """Collective."""
     from dolfinx import fem
@@ -116,38 +159,23 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
     if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise BrasError("BRAS takes DirichletBC conditions only. Give the list that the matrix is assembled with.")
     spaces = _spaces(count, forms)
-    mesh = spaces[0].mesh
-    comm, geometry = mesh.comm, mesh.geometry
-    if any(space.element.needs_dof_transformations for space in spaces) or any(
-        form._cpp_object.needs_facet_permutations for form in forms.values()
-    ):
-        mesh.topology.create_entity_permutations()
-    with together(comm):
-        parts = [Block(form, fields) for fields, form in forms.items() if form.integral_types]
+    comm = spaces[0].mesh.comm
     sizes = np.array(comm.allgather([s.dofmap.index_map.size_local * s.dofmap.index_map_bs for s in spaces]))
     rows = _global_rows(spaces, sizes, comm.rank)
     offsets = np.cumsum([0, *map(len, rows)], dtype=np.int32)
-
-    def dofs_of(field: int) -> Array:
-        return blocks.unrolled(spaces[field].dofmap.map()[: owned_cells(mesh)], spaces[field].dofmap.bs)
-
-    def name(cell: int) -> str:
-        return blocks.cell_name(cell, geometry.x[geometry.dofmaps[0][cell], : geometry.dim], comm)
-
-    def prepare() -> int:
-        return hash(tuple(part.prepare() for part in parts))
-
-    interior = any(kind.name == "interior_facet" for form in forms.values() for kind in form.integral_types)
-    groups = blocks.coupled_fields([part.fields for part in parts], offsets, dofs_of)
-    return Elements(
+    system = _System(spaces, forms, offsets)
+    record = Elements(
         comm=comm,
         size=int(sizes[comm.rank].sum()),
-        groups=tuple(CellGroup(dofs, functools.partial(_matrices, parts, places), name) for dofs, places in groups),
+        groups=(),
         lgmap=np.concatenate(rows),
         constrained=_constrained(spaces, offsets, bcs),
-        prepare=prepare,
+        prepare=lambda: 0,
         origin="a DOLFINx form",
-        factors=functools.partial(factors_of, spaces, parts[0], interior=interior),
-        facet_terms="dS" * interior,
         fields=_fields(spaces, offsets),
+        narrowed=system.narrowed if count > 1 else None,
     )
+    record = system.with_cells(record, [*range(count)])
+    if count == 1:  # of several blocks, some may still serve a fieldsplit
+        record.check_usable()
+    return record

@@ -8,7 +8,8 @@ from scipy.interpolate import BarycentricInterpolator
 
 from ...elements import Component, Factors, no_factors
 from ...native.kernels import Array
-from .kernels import Block, simple_spaces
+from .kernels import Block
+from .spaces import simple_spaces
 
 
 def _lagrange(nodes: Array, points: Array, order: int) -> Array:

@@ -51,7 +51,7 @@ def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: di
     integrals = functools.cache(lambda: compile_integrals(form, form_compiler_parameters))
     at_once = len(space) > 1 or len(form.ufl_domains()) > 1
     cells, coupled = Cells(space[0].mesh()), [integral.fields for integral in integrals()] if at_once else []
-    fields = blocks.coupled_fields(coupled, offsets, lambda field: cells.dofs(space[field]))
+    fields = blocks.coupled_fields(coupled, offsets, lambda field: cells.dofs(space[field]), range(len(space)))
 
     def prepare() -> int:
         evaluate()

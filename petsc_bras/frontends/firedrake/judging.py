@@ -58,14 +58,6 @@ def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
         raise blocks.different_spaces()
     if any(field.ufl_element().family() == "Real" for field in space):
         raise blocks.real_block()
-    if any("Trace" in repr(field.ufl_element()) for field in space) and any(
-        integral.integral_type() not in _CELL_LOCAL for integral in form.integrals()
-    ):
-        raise BrasError(
-            "The form is on a trace space, whose DOFs lie on facets and have no mass in any cell. Use -pc_type bjacobi "
-            "for that space, whose incomplete factors are exact for its mass matrix, under fieldsplit if it is one of "
-            "several."
-        )
     if others := {integral.integral_type() for integral in form.integrals()} - _CELL_LOCAL - INTERIOR.keys():
         raise blocks.unfoldable(others, "over neither cells nor facets")
     if facet_terms(form) and any(field.mesh().variable_layers for field in space):

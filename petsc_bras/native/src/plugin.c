@@ -175,8 +175,8 @@ static PetscErrorCode CreateKSP(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* PETSc calls this for -dll_append, and the package when it is imported. */
-PetscErrorCode PetscDLLibraryRegister_petscbras(void)
+/* loader.c calls this for -dll_append, and the package when it is imported. */
+PetscErrorCode PetscBrasRegister(void)
 {
   PetscFunctionBegin;
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++) PetscCall(PCRegister(pc_types[i][0], CreatePC));

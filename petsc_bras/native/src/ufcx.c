@@ -4,11 +4,12 @@
 typedef void Kernel(scalar *matrix, const scalar *coefficients, const scalar *constants, const PetscReal *coordinates,
                     const int *facet, const uint8_t *permutation, void *unused);
 
-/* Keep in step with Integral in frontends/dolfinx/kernels.py. Cell c has the entities order[start[c]:start[c + 1]]. */
+/* Keep in step with Integral in frontends/dolfinx/kernels.py. Cell c of the space's mesh has the entities
+   order[start[c]:start[c + 1]]. Each side of an entity has one of `cells` in the measure's mesh, and a number in that. */
 typedef struct {
   Kernel          *kernel;
   count            rows, columns, nodes, stride; /* the last is that of `coefficients` */
-  const int32_t   *start, *order, *facets, *node_map;
+  const int32_t   *start, *order, *cells, *facets, *node_map;
   const uint8_t   *permutations;
   const PetscReal *points;
   const scalar    *coefficients, *constants;
@@ -25,11 +26,10 @@ static void add_cell(const Integral *integral, count cell, scalar *matrix)
 {
   PetscReal coordinates[integral->nodes][3];
 
-  if (integral->start[cell] == integral->start[cell + 1]) return;
-  copy_coordinates(integral, cell, coordinates[0]);
   for (count p = integral->start[cell]; p < integral->start[cell + 1]; p++) {
     const count e     = integral->order[p];
     const int   facet = integral->facets ? integral->facets[e] : 0;
+    copy_coordinates(integral, integral->cells[e], coordinates[0]);
     integral->kernel(matrix, integral->coefficients + e * integral->stride, integral->constants, coordinates[0], &facet,
                      integral->permutations + e, NULL);
   }
@@ -47,14 +47,15 @@ void tabulate(const Integral *integral, count number, const int32_t *cells, scal
   }
 }
 
-/* Adds the matrices of some interior facets, each of which has two `cells`, two local facets and two permutations. */
-void tabulate_facets(const Integral *integral, count number, const int32_t *entities, const int32_t *cells, scalar *sums)
+/* Adds the matrices of some interior facets, each of which has two sides. */
+void tabulate_facets(const Integral *integral, count number, const int32_t *entities, scalar *sums)
 {
   PetscReal coordinates[2][integral->nodes][3];
 
   for (count k = 0; k < number; k++, sums += 4 * integral->rows * integral->columns) {
     const count e = entities[k];
-    for (int side = 0; side < 2; side++) copy_coordinates(integral, cells[2 * e + side], coordinates[side][0]);
+    for (int side = 0; side < 2; side++)
+      copy_coordinates(integral, integral->cells[2 * e + side], coordinates[side][0]);
     integral->kernel(sums, integral->coefficients + e * integral->stride, integral->constants, coordinates[0][0],
                      integral->facets + 2 * e, integral->permutations + 2 * e, NULL);
   }
