@@ -13,8 +13,9 @@ from .frontends.attached import attach, attach_factor, matrix_free
 from .frontends.firedrake.contrast import metric_contrast
 from .frontends.forms import elements_from_form
 from .solvers.presets import mixed_poisson_options
+from .version import VERSION
 
-__version__ = "1.0.0"
+__version__ = VERSION
 __all__ = [
     "BrasError",
     "attach",

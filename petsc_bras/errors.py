@@ -40,3 +40,12 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
     ours = isinstance(fault, BrasError)
     message = comm.bcast(str(fault) if ours else f"{type(fault).__name__} on rank {first}: {fault}", root=first)
     raise BrasError(message) from (None if ours else fault)
+
+
+def all_arrive(comm: MPI.Intracomm, seconds: float) -> bool:
+    """A barrier for ranks that have failed, and cannot know whether the others have."""
+    request, deadline = comm.Ibarrier(), MPI.Wtime() + seconds
+    while not request.Test():
+        if MPI.Wtime() > deadline:
+            return False
+    return True

@@ -3,6 +3,7 @@ import gc
 import itertools
 import os
 import sys
+from importlib.util import find_spec
 
 import pytest
 from mpi4py import MPI
@@ -15,6 +16,10 @@ import petsc_bras  # noqa: F401
 from petsc4py import PETSc  # isort: skip
 
 COMM = MPI.COMM_WORLD
+STACK = os.environ.get("PETSC_BRAS_STACK") or (
+    "dolfinx" if find_spec("dolfinx") and not find_spec("firedrake") else "default"
+)
+HAS_FIREDRAKE, HAS_DOLFINX = STACK == "default", STACK.startswith("dolfinx")
 PETSc.Options().setValue("options_left", False)  # PETSc has read pytest's flags as options
 
 
@@ -36,10 +41,10 @@ def pytest_ignore_collect(collection_path):
     """A stack must not even import the files whose library it lacks."""
     if not collection_path.name.startswith("test_"):
         return None
-    stack, text = os.environ.get("PETSC_BRAS_STACK"), collection_path.read_text()
-    if stack in ("complex-int64", "dolfinx"):
-        return "pytest.mark.arrays" not in text and not (stack == "dolfinx" and "pytest.mark.dolfinx" in text)
-    return collection_path.name == "test_dolfinx.py"
+    text = collection_path.read_text()
+    if HAS_FIREDRAKE:
+        return "dolfinx" in collection_path.name
+    return "pytest.mark.arrays" not in text and not (HAS_DOLFINX and "pytest.mark.dolfinx" in text)
 
 
 def watch(config):

@@ -314,3 +314,9 @@ def summed(elements):
     total[fixed], total[:, fixed] = 0, 0
     total[fixed, fixed] = 1
     return total
+
+
+def advice_table(output):
+    """The rows that `petsc-bras advise` has printed, by their prefixes."""
+    header, _, *rows = ([cell.strip() for cell in line[1:-1].split("|")] for line in re.findall(r"^\|.*", output, re.M))
+    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}

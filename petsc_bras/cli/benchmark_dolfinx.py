@@ -1,4 +1,4 @@
-"""Compare the fast solve with CG and ICC in DOLFINx, and print the table.
+"""Compare our LinearProblem with DOLFINx's own, under CG with ICC or under MUMPS, and print the tables.
 
 Each case is kept in the results folder as it finishes, so the same command carries on after an interruption.
 """
@@ -21,9 +21,10 @@ def main(program: str, words: Sequence[str]) -> None:
     launching.add_rank_flags(parser, "1")
     launching.add_folder_flags(parser, Path("results/benchmark"))
     flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
-    cases = importlib.import_module("..experiments.benchmark.dolfinx", __package__).cases(flags.dofs)  # after --help
+    suite = importlib.import_module("..experiments.benchmark.dolfinx", __package__)  # after --help
+    cases, reported = suite.cases(flags.dofs), suite.reported_cases(flags.dofs)
     ranks = launching.measure("benchmark_dolfinx", words, flags, (1,), lambda: campaign.run(cases, flags.results))
     with together(comm):
         if comm.rank == 0 and not flags.measure_only:
-            print("".join(whole_calls.sections(records := campaign.load(cases, flags.results, ranks))), end="")
+            print("".join(whole_calls.sections(records := campaign.load(reported, flags.results, ranks))), end="")
             campaign.check_converged(records)

@@ -6,11 +6,12 @@ import sys
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import underlying
+from ..errors import all_arrive, underlying
 
 #: A fault that only some ranks have met aborts the run, once the others have had this long to meet it too.
 AGREEMENT_SECONDS = 10
@@ -30,12 +31,16 @@ def _message(error: BaseException) -> str | None:
     return None
 
 
-def _all_failed(comm: MPI.Intracomm) -> bool:
-    request, deadline = comm.Ibarrier(), MPI.Wtime() + AGREEMENT_SECONDS
-    while not request.Test():
-        if MPI.Wtime() > deadline:
-            return False
-    return True
+def fail(message: str, comm: MPI.Intracomm = MPI.COMM_WORLD) -> NoReturn:
+    """Print it once if all ranks have come here, and else stop those that have not."""
+    everyone = all_arrive(comm, AGREEMENT_SECONDS)
+    if comm.rank == 0 or not everyone:
+        print(message, file=sys.stderr, flush=True)
+    if not everyone:
+        comm.Abort(1)
+    PETSc.Options().setValue("options_left", False)  # a list of unused options would bury the message
+    comm.barrier()  # or mpiexec may stop rank 0 before it has spoken
+    sys.exit(1)
 
 
 def run(command: str, words: Sequence[str] | None = None, program: str | None = None) -> None:
@@ -45,15 +50,4 @@ def run(command: str, words: Sequence[str] | None = None, program: str | None = 
     try:
         importlib.import_module(f"{__package__}.{command}").main(program, sys.argv[1:] if words is None else words)
     except Exception as error:
-        message, everyone = _message(error), _all_failed(comm)
-        if comm.rank == 0 or not everyone:
-            print(
-                traceback.format_exc() if message is None else f"{program}: error: {message}",
-                file=sys.stderr,
-                flush=True,
-            )
-        if not everyone:
-            comm.Abort(1)
-        PETSc.Options().setValue("options_left", False)  # a list of unused options would bury the message
-        comm.barrier()  # or mpiexec may stop rank 0 before it has spoken
-        sys.exit(1)
+        fail(traceback.format_exc() if (message := _message(error)) is None else f"{program}: error: {message}", comm)

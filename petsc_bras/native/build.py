@@ -22,7 +22,17 @@ LOADER, PLUGIN = f"libpetscbras{SUFFIX}", f"libbrasplugin{SUFFIX}"
 VERSIONS = ("3.24", "3.25", "3.26")
 RECORD = "build.json"
 _VARIABLES = "lib/petsc/conf/petscvariables"
-PLUGIN_SOURCES = ("plugin.c", "access.c", "iterate.c", "plex.c", "derived.c", "capture.c", "watch.c", "versions.c", "cpu.c")
+PLUGIN_SOURCES = (
+    "plugin.c",
+    "access.c",
+    "iterate.c",
+    "plex.c",
+    "derived.c",
+    "capture.c",
+    "watch.c",
+    "versions.c",
+    "cpu.c",
+)
 #: The other files of src/, which need nothing of PETSc but its types.
 KERNEL_SOURCES = tuple(sorted({path.name for path in HERE.glob("src/*.c")} - {*PLUGIN_SOURCES, "loader.c"}))
 #: Compiler flags of each instruction set, best first.
@@ -64,7 +74,7 @@ def _macros(*headers: Path) -> dict[str, str]:
 def _check_version(version: str) -> None:
     if version not in VERSIONS:
         raise SystemExit(
-            f"petsc-bras: PETSc {version} is not supported. Use an environment with PETSc {VERSIONS[0]} to {VERSIONS[-1]}."
+            f"petsc-bras: PETSc {version} is not supported. Use an environment with one of {', '.join(VERSIONS)}."
         )
 
 

@@ -40,7 +40,11 @@ class Weights:
 def constrained_diagonal(cache: Cache, source: Source, matrix: PETSc.Mat) -> Array:
     """The matrix's own diagonal on its constrained rows. Matrix-free forms have 1 there."""
     numbering = source.numbering
-    return np.ones(len(numbering.fixed)) if cache.is_form(matrix) and not source.whole else fixed_diagonal(matrix, numbering)
+    return (
+        np.ones(len(numbering.fixed))
+        if cache.is_form(matrix) and not source.whole
+        else fixed_diagonal(matrix, numbering)
+    )
 
 
 def describe_match(source: Source, mismatch: float) -> str:

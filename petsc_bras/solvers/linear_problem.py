@@ -10,26 +10,18 @@ from dolfinx.fem.petsc import LinearProblem as AssembledProblem
 from petsc4py import PETSc
 
 from ..algebra.parallel.inner import destroy, imposed
+from ..algebra.parallel.matrices import copy_null_spaces
 from ..errors import BrasError
 from ..frontends.attached import attach_later, matrix_free
 from ..frontends.dolfinx.forms import elements_from_form
 
 #: The PC types that need no entries of a matrix.
 MATRIX_FREE = ("bras", "bras_hybridization")
-_NULL_SPACES = "NullSpace", "TransposeNullSpace", "NearNullSpace"
 
 
 def _parts(vector: PETSc.Vec) -> list[PETSc.Vec]:
     """The ghosted vectors that it consists of."""
     return vector.getNestSubVecs() if vector.getType() == PETSc.Vec.Type.NEST else [vector]
-
-
-def _asks_for_ours(prefix: str, options: dict[str, Any] | None) -> bool:
-    """As in DOLFINx, the database is read only if some options are given."""
-    if options is None or not prefix:
-        return False
-    with imposed(prefix, options):
-        return PETSc.Options(prefix).getString("pc_type", "") in MATRIX_FREE
 
 
 class LinearProblem(AssembledProblem):
@@ -63,7 +55,7 @@ class LinearProblem(AssembledProblem):
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         compiling |= {"entity_maps": entity_maps}
         self._kind, self._petsc_options_prefix, self._is_matrix_free = kind, petsc_options_prefix, False
-        if _asks_for_ours(petsc_options_prefix, petsc_options):
+        if self._asks_for_ours(petsc_options_prefix, petsc_options):
             a, self._L, P = (fem.form(form, dtype=PETSc.ScalarType, **compiling) for form in (a, L, P))
             self._a, self._preconditioner, self.bcs = a, P, [] if bcs is None else bcs
             self._is_matrix_free = self._make_matrix_free()
@@ -73,6 +65,13 @@ class LinearProblem(AssembledProblem):
         given = {"bcs": bcs, "u": u, "P": P, "kind": kind, "petsc_options": petsc_options}
         super().__init__(a, L, petsc_options_prefix=petsc_options_prefix, **given, **compiling)
         self._attach()
+
+    def _asks_for_ours(self, prefix: str, options: dict[str, Any] | None) -> bool:
+        """As in DOLFINx, the database is read only if some options are given."""
+        if options is None or not prefix:
+            return False
+        with imposed(prefix, options):
+            return PETSc.Options(prefix).getString("pc_type", "") in MATRIX_FREE
 
     def _conditions(self) -> tuple[Any, ...]:
         return tuple(self.bcs or ())
@@ -88,8 +87,8 @@ class LinearProblem(AssembledProblem):
         for new, old, name in zip(matrices, (self._A, self._P_mat), ("A_", "P_mat_"), strict=True):
             if new is not None:
                 new.setOptionsPrefix(self._petsc_options_prefix + name)
-            for space in _NULL_SPACES if old is not None else ():
-                getattr(new, f"set{space}")(getattr(old, f"get{space}")())
+            if old is not None:
+                copy_null_spaces(old, new)
         self._A, self._P_mat = matrices
         if self._solver is not None:
             self._solver.setOperators(*matrices)
@@ -115,7 +114,9 @@ class LinearProblem(AssembledProblem):
         self._b.setOptionsPrefix(prefix + "b_")
         self._x.setOptionsPrefix(prefix + "x_")
         if u is None:
-            functions = [fem.Function(part.arguments()[0].ufl_function_space()) for part in (load if blocked else [load])]
+            functions = [
+                fem.Function(part.arguments()[0].ufl_function_space()) for part in (load if blocked else [load])
+            ]
             u = functions if blocked else functions[0]
         self._u, self._solver = u, PETSc.KSP().create(self._A.comm)
         self._solver.setOptionsPrefix(prefix)

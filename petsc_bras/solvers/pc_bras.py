@@ -63,7 +63,9 @@ class BrasPC(PCContext):
         if (solver := self.data.solver.value) is not None:
             return solver
         policy = factoring.policy(pc, self.settings, self.INNER_PREFIX, self.inner_options)
-        return self.data.solver.get(lambda: self._made(pc, lambda: self.data.make_solver(pc, settings, request, policy)))
+        return self.data.solver.get(
+            lambda: self._made(pc, lambda: self.data.make_solver(pc, settings, request, policy))
+        )
 
     def refresh(self, pc: PETSc.PC, depth: Depth) -> object:
         return self.inverse(pc, depth) if self.request is None else self.solver(pc, self.request, depth)

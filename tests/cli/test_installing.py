@@ -52,7 +52,7 @@ def test_the_installed_package_is_whole_and_healthy(installed):
 
 @pytest.mark.dolfinx
 @pytest.mark.parametrize(
-    ("version", "message"), [("3.24.1", "PETSc 3.24 is not supported. Use"), ("3.25.1", "without its headers. Install")]
+    ("version", "message"), [("3.23.1", "PETSc 3.23 is not supported. Use"), ("3.25.1", "without its headers. Install")]
 )
 def test_the_doctor_names_an_unsupported_version_and_missing_headers(version, message, tmp_path):
     (tmp_path / "petsc4py.py").write_text(

@@ -9,7 +9,6 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc as fem_petsc
-from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import div, ds, dx, inner
 
@@ -18,12 +17,22 @@ from petsc_bras.experiments import campaign
 from petsc_bras.experiments.benchmark import dolfinx as benchmark
 from petsc_bras.experiments.benchmark import whole_calls
 
-from helpers import COMM, ROOT, applied, close, dense, snippets, succeed, summed, view_of, whole
+from dolfinx_cases import (
+    FAST,
+    HYBRID,
+    check,
+    check_solves,
+    condition,
+    domain_of,
+    mass_form,
+    problem_of,
+    random_function,
+    side_of,
+)
+from helpers import COMM, ROOT, applied, close, snippets, succeed, summed, view_of
 
 pytestmark = [pytest.mark.dolfinx, pytest.mark.filterwarnings("error:petsc-bras")]
 mpi = pytest.mark.mpi
-FAST = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-12}
-HYBRID = {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-12}
 SCHUR = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-12,
@@ -32,69 +41,7 @@ SCHUR = {
     "fieldsplit_0_pc_type": "bras",
     "fieldsplit_1_ksp_type": "preonly",
     "fieldsplit_1_pc_type": "bras_schur",
-    "fieldsplit_1_schur_pc_type": "redundant",
 }
-
-
-def domain_of(cell, n=None, *, ghosts=True, order=1, bend=0.04):
-    """Its vertices are numbered at random, so that cells have all orientations. With `order`, they are curved."""
-    dim, kind = 2 if cell in ("triangle", "quadrilateral") else 3, mesh.CellType[cell]
-    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    plain = create(MPI.COMM_SELF, *[n or 6 - dim - (dim == 3)] * dim, kind)
-    element = basix.ufl.element(
-        "Lagrange", cell, order, shape=(dim,), lagrange_variant=basix.LagrangeVariant.equispaced
-    )
-    nodes = fem.functionspace(plain, element)
-    points = nodes.tabulate_dof_coordinates()[:, :dim]
-    points = points + bend * np.sin(5 * np.roll(points, 1, axis=1) + 3 * points) * points * (1 - points) * 4
-    number = np.random.default_rng(0).permutation(len(points))
-    cells, points = number[nodes.dofmap.list].astype(np.int64), points[np.argsort(number)]
-    mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
-    mine = slice(None if COMM.rank == 0 else 0)
-    return mesh.create_mesh(COMM, cells[mine], ufl.Mesh(element), points[mine], mesh.create_cell_partitioner(mode, 2))
-
-
-def side_of(domain):
-    return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, lambda x: x[0] < 1e-9)
-
-
-def random_function(space):
-    function = fem.Function(space)
-    function.x.array[:] = np.random.default_rng(COMM.rank).uniform(1, 2, len(function.x.array))
-    function.x.scatter_forward()
-    return function
-
-
-def condition(space, field=None):
-    on = space if field is None else (space.sub(field), space.sub(field).collapse()[0])
-    dofs = fem.locate_dofs_topological(on, space.mesh.topology.dim - 1, side_of(space.mesh))
-    if field is None:
-        return fem.dirichletbc(random_function(space), dofs)
-    return fem.dirichletbc(random_function(on[1]), dofs, on[0])
-
-
-def mass_form(space, weight=1, measure=dx):
-    return weight * inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * measure
-
-
-def problem_of(form, options, bcs=(), load=None, **more):
-    load = load or ufl.action(form, random_function(form.arguments()[0].ufl_function_space()))
-    problem = fem_petsc.LinearProblem(form, load, bcs=bcs, petsc_options_prefix="test_", petsc_options=options, **more)
-    petsc_bras.attach(problem.A, petsc_bras.elements_from_form(problem.a, bcs))
-    return problem
-
-
-def check_solves(problem):
-    problem.solve()
-    matrix = dense(problem.A.convert("aij", PETSc.Mat()))
-    assert problem.solver.is_converged and close(whole(problem.x), np.linalg.solve(matrix, whole(problem.b)), 1e-7)
-    return matrix
-
-
-def check(form, bcs=(), options=FAST):
-    matrix = check_solves(problem := problem_of(form, options, bcs))
-    assert close(summed(petsc_bras.elements_from_form(form, bcs)), matrix, 1e-13)
-    return problem
 
 
 @mpi
@@ -201,18 +148,35 @@ def test_hybridization_with_facet_terms(kind, penalty, shared_folder):
 
 
 @mpi
-@pytest.mark.parametrize("kind", ["mpi", "nest"])
-def test_bras_schur(kind, shared_folder):
+@pytest.mark.parametrize(("kind", "inner"), [("mpi", "redundant"), ("nest", "redundant"), ("nest", "hypre")])
+def test_bras_schur(kind, inner, shared_folder):
     problem = darcy(kind, {})
     maps = [form.function_spaces[0].dofmap.index_map for form in problem.L]
     first = problem.A.getOwnershipRange()[0] + np.array([0, maps[0].size_local])
     splits = [PETSc.IS().createStride(nodes.size_local, start, 1) for nodes, start in zip(maps, first, strict=True)]
-    for name, value in SCHUR.items():
+    for name, value in (SCHUR | {"fieldsplit_1_schur_pc_type": inner}).items():
         PETSc.Options("test_")[name] = value
     problem.solver.setFromOptions()
     problem.solver.pc.setFieldSplitIS(*zip("01", splits, strict=True))
     check_solves(problem)
-    assert problem.solver.its < 25 and "BRAS with weights" in view_of(problem.solver, shared_folder)
+    assert problem.solver.its < 25 + 10 * (inner == "hypre")
+    assert "BRAS with weights" in (view := view_of(problem.solver, shared_folder)) and f"type: {inner}" in view
+
+
+@mpi
+@pytest.mark.parametrize("option", ["trace_pc_type", "trace_coarse_pc_type"])
+def test_boomeramg_on_the_traces(option, shared_folder):
+    check_solves(problem := darcy("mixed", HYBRID | {option: "hypre", "pc_bras_factor": "never"}))
+    assert "BoomerAMG" in view_of(problem.solver, shared_folder)
+
+
+@pytest.mark.parametrize("prefix", ["trace_", "trace_coarse_", "trace_factor_", "bras_factor_"])
+def test_cholmod_wherever_a_factor_can_be_chosen(prefix, shared_folder):
+    options = {f"{prefix}pc_type": "cholesky", f"{prefix}pc_factor_mat_solver_type": "cholmod"}
+    options["pc_bras_factor"] = "always" if "factor" in prefix else "never"
+    form = mass_form(fem.functionspace(domain_of("triangle"), ("Lagrange", 3)))
+    check_solves(problem := darcy("mixed", HYBRID | options) if "trace" in prefix else problem_of(form, FAST | options))
+    assert "factorization: cholmod" in view_of(problem.solver, shared_folder)
 
 
 @mpi
@@ -239,7 +203,6 @@ def test_refusals():
     space, other = (fem.functionspace(domain, ("DG", p)) for domain in [domain_of("triangle")] for p in (1, 2))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     for form, bcs, message in (
-        (u * v * dx + u * v * ufl.dr, (), r"has terms \(ridge\).*as Jp"),
         (ufl.TrialFunction(other) * v * dx, (), "needs the same test and trial space"),
         (v * dx, (), "needs a bilinear UFL form"),
         (u * v * dx, [3], "takes DirichletBC conditions only"),
@@ -271,9 +234,9 @@ def test_programs_of_earlier_releases(path):
 
 @mpi
 def test_the_benchmark(shared_folder):
-    campaign.run(cases := benchmark.cases(400)[:1], shared_folder)
+    campaign.run(cases := benchmark.cases(400)[::12], shared_folder)
     campaign.check_converged(records := campaign.load(cases, shared_folder, [COMM.size]))
-    assert "| 2D Lagrange 2 " in "".join(whole_calls.sections(records))
+    assert "| 2D Lagrange 2 " in (text := "".join(whole_calls.sections(records))) and "| 2D RT 2 " in text
 
 
 def test_the_example():
@@ -282,4 +245,4 @@ def test_the_example():
 
 def test_importing_the_package_does_not_import_dolfinx():
     program = "import sys; del sys.argv[0]; import petsc_bras; print({'dolfinx', 'ufl'} & {*sys.modules})"
-    assert succeed(sys.executable, "-c", program, "program", env={"LD_LIBRARY_PATH": None}).strip() == "set()"
+    assert succeed(sys.executable, "-c", program, "program").strip() == "set()"

@@ -82,3 +82,9 @@ def cell_pattern(elements: Elements, numbering: FreeNumbering) -> PETSc.Mat:
         finished.destroy()
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     return matrix
+
+
+def copy_null_spaces(source: PETSc.Mat, target: PETSc.Mat) -> None:
+    target.setNullSpace(source.getNullSpace())
+    target.setTransposeNullSpace(source.getTransposeNullSpace())
+    target.setNearNullSpace(source.getNearNullSpace())

@@ -14,8 +14,8 @@ from ..factor import costs
 from ..fast.summed import SummedCells
 from ..krylov import spectrum
 from ..parallel.fields import RowFields
-from ..parallel.probe import MISMATCH_LIMIT, noise, times, uncoupled
 from ..parallel.inner import destroy
+from ..parallel.probe import MISMATCH_LIMIT, noise, times, uncoupled
 from .altered import AlteredRows
 from .ladder import Ladder, Ledger, remaining_steps
 from .mass_passes import MassPasses

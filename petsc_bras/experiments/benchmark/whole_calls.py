@@ -18,6 +18,8 @@ _TABLES = {
     "Automatic storage, over the better of element and tensor": ("storage", FAST, ["element", "tensor"]),
     "Biharmonic: tuned, over the paper's solver": ("biharmonic-calls", "tuned", ["bras"]),
     "Biharmonic: tuned, over MUMPS": ("biharmonic-calls", "tuned", ["mumps"]),
+    "DOLFINx: our LinearProblem, over its own with CG and ICC": ("dolfinx-mass", FAST, ["ICC"]),
+    "DOLFINx: mixed Poisson by hybridisation, over MUMPS": ("dolfinx-mixed", "bras_hybridization", ["mumps"]),
     "DOLFINx, over CG with ICC": ("dolfinx", FAST, ["ICC"]),
 }
 

@@ -130,7 +130,9 @@ class _System:
         forms = {fields: form for fields, form in self._forms.items() if {*fields} <= {*wanted}}
         try:
             _check(spaces, [*forms.values()])
-            self._blocks |= {fields: Block(form, fields) for fields, form in forms.items() if fields not in self._blocks}
+            self._blocks |= {
+                fields: Block(form, fields) for fields, form in forms.items() if fields not in self._blocks
+            }
         except BrasError as error:
             return replace(record, groups=(), refusal=str(error))
         parts, name = [self._blocks[fields] for fields in forms], functools.partial(_name, spaces[0].mesh)

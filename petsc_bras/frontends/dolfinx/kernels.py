@@ -71,7 +71,9 @@ class Block:
             self._integrals = [_Integral(form, kind, k) for kind in kinds for k in range(form.num_integrals(kind, 0))]
         self._interior = [(integral, ByCell(integral.cells)) for integral in self._integrals if integral.is_interior]
         owned = cell_map(self._mesh).size_local
-        self._ghosts = np.unique(np.concatenate([np.zeros(0, int), *(i.cells[i.cells >= owned] for i in self._integrals)]))
+        self._ghosts = np.unique(
+            np.concatenate([np.zeros(0, int), *(i.cells[i.cells >= owned] for i in self._integrals)])
+        )
         self._exchanges = self._has_points or bool(comm.allreduce(len(self._ghosts)))
         self._received: tuple[ByCell, Array] | None = None
         self._points = 0
@@ -87,7 +89,9 @@ class Block:
         from dolfinx import fem
 
         constants, functions = fem.pack_constants(self._form), self._form._cpp_object.coefficients
-        inputs = hash(tuple(map(kernels.checksum, (self._form.mesh.geometry.x, constants, *(f.x.array for f in functions)))))
+        inputs = hash(
+            tuple(map(kernels.checksum, (self._form.mesh.geometry.x, constants, *(f.x.array for f in functions))))
+        )
         changed = inputs != self._packed
         if self._mesh.comm.allreduce(changed) if self._exchanges else changed:
             coefficients = fem.pack_coefficients(self._form)

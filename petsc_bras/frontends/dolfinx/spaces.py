@@ -83,7 +83,10 @@ class Orientation:
         """The codes, and their transformations one below the other."""
         matrices = np.tile(np.eye(self._n, dtype=SCALAR), (len(codes), 1, 1))
         for element, place in self._parts if len(codes) else ():
-            rows, copies = np.ascontiguousarray(matrices[:, place]), element.space_dimension // element.basix_element.dim
+            rows, copies = (
+                np.ascontiguousarray(matrices[:, place]),
+                element.space_dimension // element.basix_element.dim,
+            )
             element.T_apply(rows.reshape(-1), codes, copies * self._n)
             matrices[:, place] = rows
         return codes, scipy.sparse.csr_array(matrices.reshape(-1, self._n))

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from ...elements import Component, Factors, no_factors
 from ...native.kernels import Array
@@ -14,6 +13,8 @@ from .spaces import simple_spaces
 
 def _lagrange(nodes: Array, points: Array, order: int) -> Array:
     """Only values are ever asked for, as the operator is applied by its own product."""
+    from scipy.interpolate import BarycentricInterpolator  # which would be a quarter of our import's time
+
     return BarycentricInterpolator(nodes, np.eye(len(nodes)))(points)
 
 

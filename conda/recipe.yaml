@@ -1,0 +1,48 @@
+# A package for conda-forge's PETSc with real scalars. docs/installing.md has the command that builds it.
+context:
+  version: "1.1.0"
+
+package:
+  name: petsc-bras
+  version: ${{ version }}
+
+source:
+  path: ..
+
+build:
+  number: 0
+  script: python -m pip install --no-deps --no-build-isolation .
+
+requirements:
+  build:
+    - ${{ compiler("c") }}
+    - ${{ stdlib("c") }}
+  host:
+    - python
+    - pip
+    - setuptools >=77
+    - ${{ mpi }}
+    - petsc ${{ petsc }}.* real_*
+    - petsc4py ${{ petsc }}.*
+  run:
+    - python
+    - ${{ mpi }}
+    - petsc ${{ petsc }}.* real_*
+    - petsc4py ${{ petsc }}.*
+    - mpi4py
+    - numpy >=1.24
+    - pyamg >=5.1
+    - scipy >=1.11
+
+tests:
+  - files:
+      source:
+        - examples/numpy_p1.py
+    script:
+      - petsc-bras --version
+      - mpiexec -n 2 python examples/numpy_p1.py
+
+about:
+  summary: Fast finite-element mass solves and Schur complements for PETSc and DOLFINx, by BRAS
+  license: MIT
+  license_file: LICENSE

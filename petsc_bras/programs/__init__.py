@@ -1,0 +1,1 @@
+"""What `petsc-bras run` and `advise` do inside a program that knows nothing of us."""

@@ -1,0 +1,157 @@
+"""What is known of a program's solvers and matrices. It is kept on the PETSc objects themselves."""
+
+import os
+import re
+import sys
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+from ..elements import Elements
+from ..frontends import attached
+
+#: A solver counts as made by the innermost code that is not theirs.
+_LIBRARIES = {
+    *("firedrake", "pyadjoint", "pyop2", "petsctools", "dolfinx", "dolfinx_mpc", "petsc4py"),
+    *("petsc_bras", "petsc_bras_launcher", "functools", "contextlib", "decorator"),
+}
+_SITE, _ORIGIN, _ASSEMBLY, _SECONDS = (f"petsc_bras_{name}" for name in ("site", "origin", "assembly", "seconds"))
+
+
+class Site(NamedTuple):
+    file: str
+    line: int
+
+    @classmethod
+    def of_caller(cls) -> "Site":
+        frame = sys._getframe()
+        while frame.f_back is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+            frame = frame.f_back
+        return cls(PurePath(frame.f_code.co_filename).name, frame.f_lineno)
+
+
+class Kind(NamedTuple):
+    """Of a form. It is the same on any mesh, and with any coefficients."""
+
+    #: For people to read, and then whatever else tells forms apart.
+    space: str = ""
+    details: str = ""
+
+
+class Identity(NamedTuple):
+    """Solvers that agree in this count as one, in this run and in the next."""
+
+    #: The program's own. It is None if the library has merely numbered the solver.
+    prefix: str | None
+    site: Site
+    kind: Kind
+
+    @property
+    def label(self) -> str:
+        """A prefix that `petsc-bras run` gives the solver besides its own."""
+        stem = re.sub("[^a-z0-9]+", "_", PurePath(self.site.file).stem.lower())[:40].strip("_")
+        digest = zlib.crc32(ascii((self.prefix, self.site.file, *self.kind)).encode()) % 16**4
+        return f"{stem if stem[:1].isalpha() else 'at_' + stem}_{self.site.line}_{digest:04x}_"
+
+
+@dataclass
+class Origin:
+    """Of one KSP."""
+
+    identity: Identity
+    #: Makes the operator that it would have under `mat_type matfree`, if that would change nothing else.
+    unassembled: Callable[[], PETSc.Mat] | None = None
+    #: Whether the library has made it, and so tells our types of its form.
+    knows_form: bool = False
+    solves: int = 0
+    #: Its settings once the options file has been imposed.
+    settings: object = None
+
+
+@dataclass
+class Assembly:
+    """Of one matrix: what it was last assembled from."""
+
+    inputs: tuple[object, ...]
+    kind: Callable[[], Kind]
+    elements: Callable[[], Elements]
+    is_attached: bool = False
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self._start, self._children = time.perf_counter(), os.times()[2:4]
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def has_compiled(self) -> bool:
+        """Whether another process has worked for this one, as a compiler does."""
+        return os.times()[2:4] != self._children
+
+
+def derivatives_in(form: Any) -> list[str]:
+    """The kinds of integral and of derivative in a UFL form."""
+    import ufl
+    from ufl.corealg.traversal import unique_pre_traversal
+
+    integrals = form.integrals() if isinstance(form, ufl.Form) else ()
+    nodes = (node for integral in integrals for node in unique_pre_traversal(integral.integrand()))
+    names = {type(node).__name__ for node in nodes if isinstance(node, ufl.classes.CompoundDerivative)}
+    return sorted(names | {integral.integral_type() for integral in integrals})
+
+
+def note_site(ksp: PETSc.KSP) -> None:
+    if ksp.getAttr(_SITE) is None:
+        ksp.setAttr(_SITE, Site.of_caller())
+
+
+def note_origin(ksp: PETSc.KSP, origin: Origin) -> None:
+    ksp.setAttr(_ORIGIN, origin)
+
+
+def origin_of(ksp: PETSc.KSP) -> Origin:
+    """One that the program has made itself is given the elements of its matrix. Collective."""
+    origin = ksp.getAttr(_ORIGIN)
+    if origin is not None and origin.knows_form:
+        return origin
+    matrix = ksp.getOperators()[1]
+    assembly = matrix.getAttr(_ASSEMBLY)
+    if assembly is not None and matrix.query(attached.KEY) is None:
+        attached.attach_later(matrix, assembly.elements)
+        assembly.is_attached = True
+    if origin is None:
+        site, kind = ksp.getAttr(_SITE) or Site.of_caller(), Kind() if assembly is None else assembly.kind()
+        note_origin(ksp, origin := Origin(Identity(ksp.getOptionsPrefix() or "", site, kind)))
+    return origin
+
+
+def note_assembly(matrix: PETSc.Mat, assembly: Assembly) -> None:
+    known = matrix.getAttr(_ASSEMBLY)
+    if known is not None and [*map(id, known.inputs)] == [*map(id, assembly.inputs)]:
+        return
+    matrix.setAttr(_ASSEMBLY, assembly)
+    if known is not None and known.is_attached:
+        attached.attach_later(matrix, assembly.elements)
+        assembly.is_attached = True
+
+
+def charge(matrix: PETSc.Mat, watch: Stopwatch) -> None:
+    """For the work of making it, unless that took a compiler."""
+    matrix.setAttr(_SECONDS, (matrix.getAttr(_SECONDS) or 0.0) + (0.0 if watch.has_compiled else watch.seconds))
+
+
+def collect_charges(*matrices: PETSc.Mat) -> float:
+    """Since they were last collected."""
+    seconds = 0.0
+    for matrix in matrices:
+        seconds += matrix.getAttr(_SECONDS) or 0.0
+        matrix.setAttr(_SECONDS, None)
+    return seconds
