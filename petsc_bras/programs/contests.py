@@ -60,7 +60,7 @@ class Contest:
     def __init__(self, method: str, untried: Array) -> None:
         self.method, self.tried, self.iterations, self.is_over = method, 0, 0, False
         #: Why it cannot be advised, if so.
-        self.objection = "there was no time to try it"
+        self.objection = "its own solves were transposed, or failed"
         self._options: Options = {}
         #: By KSP; None for one whose trial has been dropped.
         self._trials: dict[int, Trial | None] = {}
@@ -134,7 +134,10 @@ class Contest:
     def enter(self, system: System, x: Array, cost: Cost, seconds: float) -> None:
         """Try the solve whose answer was x, if that may be done in so many seconds."""
         is_new = self._trials.get(cost.solver) is None
-        if self.is_over or seconds < max(cost.seconds, self._needed):
+        if self.is_over:
+            return self.pass_over(cost)
+        if seconds < max(cost.seconds, self._needed):
+            self.objection = self.objection if self.tried or self._needed else "there was no time to try it"
             return self.pass_over(cost)
         if is_new and not memory.can_double(system.ksp.comm.tompi4py()):
             self.objection = self.objection and "there was no memory to try it"

@@ -180,3 +180,32 @@ def test_terms_that_cannot_be_folded_are_named_and_the_remedy_works():
     options = FAST | {"ksp_type": "fgmres", "mat_type": "aij"}
     fd.solve(form == load, found := fd.Function(space), Jp=mass(space), solver_parameters=options)
     assert_same(found, solved(form, load, DIRECT)[0])
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("extruded", [False, True])
+def test_a_projection_into_a_trace_space(extruded):
+    mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(6), 3) if extruded else fd.UnitSquareMesh(4, 4)
+    space, source = fd.FunctionSpace(mesh, "HDiv Trace", 1), fd.sin(5 * fd.SpatialCoordinate(mesh)[0])
+    options = {"ksp_type": "bras", "pc_type": "bras", "ksp_max_it": 1, "ksp_rtol": 1e-12}
+    ours, stock = (fd.project(source, space, solver_parameters=choice) for choice in (options, {"ksp_rtol": 1e-13}))
+    assert abs(ours.dat.data_ro - stock.dat.data_ro).max() < 1e-11
+
+
+@pytest.mark.parametrize("mat_type", ["aij", "matfree"])
+def test_a_projection_on_the_boundary_alone(mat_type):
+    space = fd.FunctionSpace(mesh := fd.UnitSquareMesh(4, 4), "CG", 2)
+    (inside := fd.DirichletBC(space, 3, 1)).nodes = np.setdiff1d(
+        np.arange(space.node_set.total_size), fd.DirichletBC(space, 0, "on_boundary").nodes
+    )
+    u, v, (x, y) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
+    form, found = u * v * fd.ds + fd.Constant(0) * u * v * fd.dx, fd.Function(space)
+    options = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-12, "mat_type": mat_type}
+    fd.solve(form == x * y * v * fd.ds, found, inside, solver_parameters=options)
+    assert fd.assemble((found - x * y) ** 2 * fd.ds) < 1e-20
+
+
+def test_matrix_free_refuses_facet_terms():
+    u, v = fd.TrialFunction(space := fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "DG", 0)), fd.TestFunction(space)
+    with pytest.raises(petsc_bras.BrasError, match=r"has dS terms.*Assemble the matrix"):
+        petsc_bras.matrix_free(petsc_bras.elements_from_form(u * v * fd.dx + fd.jump(u) * fd.jump(v) * fd.dS))

@@ -72,13 +72,6 @@ def test_fields_on_two_meshes_are_split():
     check(form, SPLIT | {"mat_type": "aij", "fieldsplit_pc_type": "bras"})
 
 
-def test_a_trace_space_takes_block_jacobi(space):
-    traces = FunctionSpace(space.mesh(), "HDiv Trace", 1)
-    form = mass(traces, measure=fd.ds) + TrialFunction(traces)("+") * TestFunction(traces)("+") * fd.dS
-    refused("trace space.*bjacobi", form, BRAS | {"mat_type": "aij"})
-    check(form, {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "bjacobi"})
-
-
 class Constrained(fd.AuxiliaryOperatorPC):
     def form(self, pc, test, trial):
         return test * trial * dx, [zero_on(test.function_space(), 1)]

@@ -26,7 +26,7 @@ u, v, f = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.sin(5 * ufl.Spa
 options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-9, "ksp_atol": 1e-20}
 problem = LinearProblem(u * v * ufl.dx, f * v * ufl.dx, petsc_options_prefix="mass_", petsc_options=options)
 solvers = [problem.solver]
-for form in (u * v, u * v + u.dx(0) * v):
+for form in (u * v, u * v + 0.01 * u.dx(0) * v):
     (matrix := assemble_matrix(fem.form(form * ufl.dx))).assemble()
     solvers.append(ksp := PETSc.KSP().create())
     ksp.setOperators(matrix), ksp.setTolerances(rtol=1e-9)
