@@ -18,7 +18,8 @@ from ..native.watch import Event
 from . import report
 from .contests import Contest, Cost
 from .listening import Listener, interruption
-from .origins import Identity, Stopwatch, collect_charges, origin_of
+from .origins import Identity, collect_charges, origin_of
+from .stopwatch import Stopwatch
 from .trials import HYBRID, MASS, System
 
 #: No trial starts once those so far have taken so many times the program's own time.
@@ -88,6 +89,7 @@ class Adviser(Listener):
 
     def __init__(self, output: Path | None, *, enough: bool, start: float, importing: float) -> None:
         super().__init__()
+        Stopwatch.notice_compilers()
         self._output, self._may_stop, self._start, self._has_stopped = output, enough, start, False
         #: Our seconds: those of the import, which `run` takes too; and all of them, with those of compilers or without.
         self._import = self._ours = self._spent = time.perf_counter() - importing
@@ -97,7 +99,7 @@ class Adviser(Listener):
         self._marks: list[tuple[float, dict[Solver, Array]]] = [(0.0, {})] * 2
         self._set_up: dict[int, float] = {}
         self._watch, self._guess = Stopwatch(), None
-        self._has_compiled = False
+        self._lifetime = Stopwatch()
         self._last: tuple[int, ...] | None = None
 
     def _own_seconds(self) -> float:
@@ -113,8 +115,7 @@ class Adviser(Listener):
                 self._watch if self._last == (ksp.id, *_call()) and event == Event.BEFORE_SOLVE else Stopwatch()
             )
             return
-        seconds = -np.inf if self._watch.has_compiled else self._watch.seconds
-        self._set_up[ksp.id] = self._set_up.get(ksp.id, 0.0) + seconds
+        self._set_up[ksp.id] = self._set_up.get(ksp.id, 0.0) + self._watch.usual_seconds
         self._watch, self._last = Stopwatch(), (ksp.id, *_call()) if event == Event.AFTER_SET_UP else None
         if event == Event.AFTER_SOLVE:
             watch = Stopwatch()
@@ -125,13 +126,12 @@ class Adviser(Listener):
                 self._spent += 0 if watch.has_compiled else watch.seconds
 
     def _solved(self, ksp: PETSc.KSP, seconds: float) -> None:
-        """`seconds` is minus infinity if they are not known, because a compiler has run."""
-        origin, comm, (own, compiled) = origin_of(ksp), ksp.comm.tompi4py(), (self._own_seconds(), seconds < 0)
-        figures = np.array([seconds, collect_charges(*ksp.getOperators()), self._spent - BUDGET * own, compiled])
+        """A solve in which a compiler has run counts as free, so that it cannot make ours look good."""
+        origin, comm, own = origin_of(ksp), ksp.comm.tompi4py(), self._own_seconds()
+        figures = np.array([seconds, collect_charges(*ksp.getOperators()), self._spent - BUDGET * own])
         comm.Allreduce(MPI.IN_PLACE, figures, op=MPI.MAX)
-        assembly, allowed = float(figures[1]), -float(figures[2])
-        cost = Cost(ksp.id, not origin.solves, assembly + (0 if figures[3] else float(figures[0])), assembly)
-        self._has_compiled |= bool(figures[3])
+        seconds, assembly, allowed = np.nan_to_num(figures * [1, 1, -1], posinf=0).tolist()
+        cost = Cost(ksp.id, not origin.solves, seconds + assembly, assembly)
         origin.solves, key = origin.solves + 1, (origin.identity, comm.size)
         solver = self._solvers[key] = self._solvers.get(key) or Solver(origin.identity)
         solver.size, system = max(solver.size, ksp.getRhs().getSize()), None
@@ -167,7 +167,9 @@ class Adviser(Listener):
             report.row_of(s.identity, s.size, s.solves, s.seconds, repeats * more, s.contests, whole)
             for s, more in self._window(0).items()
         ]
-        summary = report.Summary(rows, whole, self._import, is_long=bool(repeats), has_compiled=self._has_compiled)
+        summary = report.Summary(
+            rows, whole, self._import, is_long=bool(repeats), has_compiled=self._lifetime.has_compiled
+        )
         print(summary.text(), flush=True)
         has_failed = error is not None and not (isinstance(error, SystemExit) and not error.code)
         if self._output is None or (has_failed and not rows):

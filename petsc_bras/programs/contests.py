@@ -75,7 +75,7 @@ class Contest:
 
     @property
     def tolerance(self) -> float:
-        """Below all true residuals of the program's own solver, rounded down to one digit."""
+        """Below all true residuals and errors of the program's own solver, rounded down to one digit."""
         usual = statistics.median(self._residuals or [LOOSEST])
         least = min((value for value in self._residuals if value >= LUCK * usual), default=LOOSEST)
         unit = 10 ** math.floor(math.log10(least := min(max(least, TIGHTEST), LOOSEST)) + 1e-9)
@@ -128,8 +128,11 @@ class Contest:
             attempt = self._attempt(system, cost.solver, seconds)
         if not (attempt.is_converged and math.isfinite(own)):
             return attempt, True
-        ours = system.residual(attempt.x)
-        return attempt, ours <= max(own, 2 * self.tolerance) or ours <= system.rounding(attempt.x)
+        ours, trial = system.residual(attempt.x), self._trials[cost.solver]
+        is_accurate = ours <= max(own, 2 * self.tolerance) or ours <= system.rounding(attempt.x)
+        if trial is not None and self.tried < CHECKED:  # our errors may be twice the tolerance
+            self._residuals[-1] = min(self._residuals[-1], trial.least_error(system, x, seconds) / 2)
+        return attempt, is_accurate
 
     def enter(self, system: System, x: Array, cost: Cost, seconds: float) -> None:
         """Try the solve whose answer was x, if that may be done in so many seconds."""

@@ -14,7 +14,8 @@ from ..frontends.dolfinx.spaces import simple_spaces
 from ..solvers.linear_problem import LinearProblem
 from . import origins
 from .listening import Listener
-from .origins import Assembly, Identity, Kind, Origin, Site, Stopwatch
+from .origins import Assembly, Identity, Kind, Origin, Site
+from .stopwatch import Stopwatch
 
 
 def _name(space: Any) -> str:

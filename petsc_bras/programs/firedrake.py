@@ -18,7 +18,8 @@ from ..frontends.firedrake.forms import elements_from_form
 from ..frontends.firedrake.judging import facet_terms
 from . import origins
 from .listening import Listener
-from .origins import Assembly, Identity, Kind, Origin, Site, Stopwatch
+from .origins import Assembly, Identity, Kind, Origin, Site
+from .stopwatch import Stopwatch
 
 _MATRIX_OPTIONS = ("mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type")
 
@@ -33,7 +34,7 @@ def _name(field: Any) -> str:
     element = field.ufl_element()
     scalar = element.sub_elements[0] if field.block_size > 1 and element.sub_elements else element
     degree = max(degree) if isinstance(degree := scalar.degree(), tuple) else degree
-    name = getattr(scalar, "_short_name", None) or f"{scalar.sobolev_space}:"
+    name = getattr(scalar, "_short_name", None) or str(scalar.sobolev_space).replace("DirectionalH", "H") + ":"
     return f"{name}{degree}" + f"^{field.block_size}" * (field.block_size > 1)
 
 

@@ -1,9 +1,7 @@
 """What is known of a program's solvers and matrices. It is kept on the PETSc objects themselves."""
 
-import os
 import re
 import sys
-import time
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +12,7 @@ from petsc4py import PETSc
 
 from ..elements import Elements
 from ..frontends import attached
+from .stopwatch import Stopwatch
 
 #: A solver counts as made by the innermost code that is not theirs.
 _LIBRARIES = {
@@ -83,20 +82,6 @@ class Assembly:
     is_attached: bool = False
 
 
-class Stopwatch:
-    def __init__(self) -> None:
-        self._start, self._children = time.perf_counter(), os.times()[2:4]
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self._start
-
-    @property
-    def has_compiled(self) -> bool:
-        """Whether another process has worked for this one, as a compiler does."""
-        return os.times()[2:4] != self._children
-
-
 def derivatives_in(form: Any) -> list[str]:
     """The kinds of integral and of derivative in a UFL form."""
     import ufl
@@ -144,8 +129,8 @@ def note_assembly(matrix: PETSc.Mat, assembly: Assembly) -> None:
 
 
 def charge(matrix: PETSc.Mat, watch: Stopwatch) -> None:
-    """For the work of making it, unless that took a compiler."""
-    matrix.setAttr(_SECONDS, (matrix.getAttr(_SECONDS) or 0.0) + (0.0 if watch.has_compiled else watch.seconds))
+    """For the work of making it."""
+    matrix.setAttr(_SECONDS, (matrix.getAttr(_SECONDS) or 0.0) + watch.usual_seconds)
 
 
 def collect_charges(*matrices: PETSc.Mat) -> float:

@@ -38,8 +38,10 @@ def row_of(
     """The program has spent `seconds` on the solver, and is expected to spend `more`, in a run that takes `whole`."""
     own = float((seconds + more).sum())
     best = min((c for c in contests if not c.objection), key=lambda contest: contest.seconds(more), default=None)
-    if best is None:
-        reasons = "; ".join(dict.fromkeys(contest.objection for contest in contests))
+    if best is None or not own:
+        reasons = (
+            "not timed, as forms were compiled" if best else "; ".join(dict.fromkeys(c.objection for c in contests))
+        )
         return Row(identity, size, solves, own, own, {}, f"none: {reasons}", "")
     ours = best.seconds(more)
     gain = f"{figures(own / ours, 2)}x"

@@ -15,12 +15,16 @@ from ..algebra.parallel.matrices import copy_null_spaces
 from ..algebra.solve.operator import TrueOperator
 from ..native.kernels import Array
 from ..native.plugin import EPSILON
-from .origins import Stopwatch
+from ..solvers.freshness import Depth
+from .stopwatch import Stopwatch
 
 MASS, HYBRID = "bras", "bras_hybridization"
 _PREFIX = "petsc_bras_trial_"
 #: A residual of so many roundings of the terms in its rows is as good as any.
 ROUNDINGS = 64
+MOST_ITERATIONS = 10000
+#: The tolerance to which an error is solved for.
+ROUGHLY = 1e-3
 #: The clock is read once in so many iterations.
 STRIDE = 8
 
@@ -42,10 +46,14 @@ class System(NamedTuple):
         yield (operator := TrueOperator(self.ksp.getOperators()[0], np.zeros(0, int), np.zeros(0)))
         operator.destroy()
 
-    def residual(self, x: Array) -> float:
-        """Relative, and by the program's own operator. It is NaN if the right-hand side is zero."""
+    def for_error_of(self, x: Array) -> "System":
+        """The system whose right-hand side is x's residual, by the program's own operator."""
         with self._operator() as operator:
-            return self._relative(operator.residual(self.b, x, adjoint=False))
+            return self._replace(b=operator.residual(self.b, x, adjoint=False), guess=None)
+
+    def residual(self, x: Array) -> float:
+        """Relative. It is NaN if the right-hand side is zero."""
+        return self._relative(self.for_error_of(x).b)
 
     def rounding(self, x: Array) -> float:
         """The relative residual that rounding alone may leave."""
@@ -62,7 +70,7 @@ def options_for(method: str, ksp: PETSc.KSP) -> Options:
     options: Options = {"ksp_type": MASS, "pc_type": MASS, "ksp_norm_type": "unpreconditioned"}
     options |= {"ksp_pc_side": "left"} if ksp.getPCSide() != PETSc.PC.Side.LEFT else {}
     options |= {"ksp_atol": 0} if ksp.atol > 1e-50 else {}
-    return options | ({"ksp_max_it": 10000} if ksp.max_it < 10000 else {})
+    return options | ({"ksp_max_it": MOST_ITERATIONS} if ksp.max_it < MOST_ITERATIONS else {})
 
 
 def tolerance_option(method: str) -> str:
@@ -134,7 +142,7 @@ class Trial:
             self._iterating.setMonitor(self._alarm)
 
     def solve(self, system: System, tolerance: float, seconds: float) -> Attempt:
-        """An iteration that is still going after so many seconds is stopped, and the trial is then of no more use."""
+        """An iteration that is still going after so many seconds is stopped."""
         x, b = system.ksp.getOperators()[0].createVecs()
         b.array[:], guess = system.b, None if self._method == HYBRID else system.guess
         x.array[:] = 0 if guess is None else guess
@@ -144,7 +152,7 @@ class Trial:
             if self._ksp is None:
                 self._create(system)
             self._set_up(system)
-            self._iterating.setTolerances(rtol=tolerance)
+            self._iterating.setTolerances(rtol=tolerance, max_it=MOST_ITERATIONS)
             self._ksp.setInitialGuessNonzero(guess is not None)
             self._ksp.solve(b, x)
             comm.Allreduce(MPI.IN_PLACE, found := np.array([alarm.watch.seconds, alarm.watch.has_compiled]), op=MPI.MAX)
@@ -152,6 +160,17 @@ class Trial:
             return Attempt(values, float(found[0]), alarm.iterations, converged, alarm.has_rung, bool(found[1]))
         finally:
             destroy(x, b)
+
+    def least_error(self, system: System, x: Array, seconds: float) -> float:
+        """The relative error of x's most accurate field, after a solve by hybridisation; or else infinity.
+
+        In a mixed system the residual adds up rows of different units, and can be far larger than any error.
+        """
+        if self._method != HYBRID or not (found := self.solve(system.for_error_of(x), ROUGHLY, seconds)).is_converged:
+            return math.inf
+        solver = self._ksp.getPC().getPythonContext().refresh(self._ksp.getPC(), Depth.STATES)
+        errors, sizes = (solver.norms(vector, adjoint=False).plain for vector in (found.x, x))
+        return float((errors[sizes > 0] / sizes[sizes > 0]).min(initial=math.inf))
 
     def destroy(self) -> None:
         destroy(self._ksp, self._own)
