@@ -9,9 +9,8 @@ from mpi4py import MPI  # DOLFINx wants it first
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 
-import petsc_bras
+from petsc_bras import LinearProblem
 
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, 6, 6, 6)
 space = fem.functionspace(domain, ("N1curl", 2))
@@ -24,7 +23,6 @@ a, L = ufl.inner(u, v) * ufl.dx, ufl.inner(f, v) * ufl.dx
 
 options = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-12}
 problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="mass_", petsc_options=options)
-petsc_bras.attach(problem.A, petsc_bras.elements_from_form(problem.a, bcs))
 solution = problem.solve()
 
 error = (solution.x.petsc_vec - f.x.petsc_vec).norm() / f.x.petsc_vec.norm()

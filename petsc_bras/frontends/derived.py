@@ -70,7 +70,8 @@ def _transposed(whole: Elements, *, conjugate: bool) -> Elements:
 def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements | None:
     if not (objects := chain(matrix)):
         return None
-    elements = elements_of(objects[-1])
+    if (elements := elements_of(objects[-1])) is None:
+        return None
     inputs = objects[0].id, elements
     if previous is not None and previous.inputs == inputs:
         return previous

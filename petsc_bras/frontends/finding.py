@@ -17,8 +17,9 @@ KEYS = (attached.KEY, attached.FACTOR_KEY, composed.KEY)
 ORIGINAL = "petsc_bras_original"
 MISSING = (
     "BRAS found no element matrices for this operator. In Firedrake, solve through a variational solver or "
-    "LinearSolver, or call petsc_bras.attach(A.petscmat, petsc_bras.elements_from_form(a, bcs)). In DOLFINx, call "
-    "petsc_bras.attach(problem.A, petsc_bras.elements_from_form(problem.a, bcs)). With petsc4py, call "
+    "LinearSolver, or call petsc_bras.attach(A.petscmat, petsc_bras.elements_from_form(a, bcs)). In DOLFINx, use "
+    "petsc_bras.LinearProblem, or call petsc_bras.attach(problem.A, petsc_bras.elements_from_form(problem.a, bcs)). "
+    "With petsc4py, call "
     "petsc_bras.attach(A, petsc_bras.elements_from_arrays(...)); in C, PetscBrasAttachElements(). With DMPlex, give "
     "the solver a DM that has a PetscFE. For a submatrix, attach to the whole before it is split; in C under "
     "vinewtonrsls, give the SNES a DM so that BRAS can reach the whole. BRAS is parallel by itself: do not put it "

@@ -119,6 +119,6 @@ def main(command: str, words: Sequence[str]) -> int:
     if host.listener is not None:
         error = host.listener.finish(error)
     if error is None or isinstance(error, SystemExit):
-        sys.exit(error and error.code)
+        sys.exit(None if error is None else error.code)
     sys.excepthook(type(error), error, error.__traceback__)
     return 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1

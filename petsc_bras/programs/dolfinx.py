@@ -36,7 +36,7 @@ def _rows(form: Any) -> Iterator[tuple[Any, list[str]]]:
 
 def _kind(form: Any) -> Kind:
     spaces, terms = zip(*_rows(form), strict=True)
-    return Kind(" x ".join(_name(part) for space in spaces for part, _ in simple_spaces(space)), repr(terms))
+    return Kind(origins.space_name((part for space in spaces for part, _ in simple_spaces(space)), _name), repr(terms))
 
 
 def _blocks(form: Any) -> list[Any]:

@@ -39,7 +39,7 @@ def _name(field: Any) -> str:
 
 
 def _kind(space: Any, form: Any = None) -> Kind:
-    return Kind(" x ".join(map(_name, space)), repr((space.ufl_element(), origins.derivatives_in(form))))
+    return Kind(origins.space_name(space, _name), repr((space.ufl_element(), origins.derivatives_in(form))))
 
 
 def _kind_of(form: Any) -> Kind:
@@ -80,8 +80,8 @@ def _adapt_solvers(listener: Listener) -> None:
             keywords["solver_parameters"] = flatten_parameters(parameters or {}) | options
         own(self, problem, **keywords)
         callbacks = (keywords.get(f"{when}_jacobian_callback") for when in ("pre", "post"))
-        is_free = self.parameters.get("mat_type") == "matfree"
-        unassembled = None if is_free or any(callbacks) else _unassembled(problem, projects=projects)
+        stays = self.parameters.get("mat_type") == "matfree" or self.snes.getType().startswith("vi") or any(callbacks)
+        unassembled = None if stays else _unassembled(problem, projects=projects)
         origins.note_origin(self.snes.getKSP(), Origin(identity, unassembled, knows_form=True))
 
     firedrake.NonlinearVariationalSolver.__init__ = create

@@ -3,7 +3,7 @@
 import re
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -40,6 +40,17 @@ class Kind(NamedTuple):
     #: For people to read, and then whatever else tells forms apart.
     space: str = ""
     details: str = ""
+
+
+def space_name(fields: Iterable[Any], name: Callable[[Any], str]) -> str:
+    """The program must go on even if it has an element that `name` cannot describe."""
+    names = []
+    for field in fields:
+        try:
+            names.append(name(field))
+        except Exception:
+            names.append("?")
+    return " x ".join(names)
 
 
 class Identity(NamedTuple):

@@ -244,7 +244,7 @@ class Cache:
         stamp, source = self._stamp, self._stamp.source
         if source is not None and (not stamp.unread or stamp.reuse):
             return source
-        known = source and (source.whole or source.elements)
+        known = None if source is None else source.whole or source.elements
         elements = finding.find_elements(matrix, pc, known, same_matrix=stamp.holder == matrix.id)
         # New values may be zero in other places.
         if source is None or elements is not known or (source.whole and not self.is_source_current()):

@@ -36,6 +36,10 @@ class LinearProblem(AssembledProblem):
     _b: Any = None
     _x: Any = None
     _solver: Any = None
+    _kind: Any = None
+    _is_matrix_free = False
+    #: The conditions that the matrices' elements have.
+    _known: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -54,7 +58,7 @@ class LinearProblem(AssembledProblem):
     ) -> None:
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         compiling |= {"entity_maps": entity_maps}
-        self._kind, self._petsc_options_prefix, self._is_matrix_free = kind, petsc_options_prefix, False
+        self._kind, self._petsc_options_prefix = kind, petsc_options_prefix
         if self._asks_for_ours(petsc_options_prefix, petsc_options):
             a, self._L, P = (fem.form(form, dtype=PETSc.ScalarType, **compiling) for form in (a, L, P))
             self._a, self._preconditioner, self.bcs = a, P, [] if bcs is None else bcs

@@ -234,6 +234,7 @@ class MassData:
         if operator != matrix and not (cache.is_form(operator) and cache.is_form(matrix)):
             fixed = fixed_diagonal(operator, source.numbering, otherwise=fixed)
         true = TrueOperator(operator, source.numbering.fixed, fixed)
+        mismatch: float | None
         if operator == matrix and cells_of(matrix) is source.elements and with_mass and not plugin.reuses(pc):
             mismatch = cells.own_mismatch() if isinstance(cells, CellSystem) else cell_mismatch(cells, true)
         else:

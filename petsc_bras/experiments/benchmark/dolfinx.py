@@ -23,9 +23,12 @@ COMM = MPI.COMM_WORLD
 RTOL, PERTURBATION = 1e-10, 0.15
 #: In 3D MUMPS is given this part of the DOFs.
 MUMPS_SHARE = 0.3
-_ICC = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "pc_type": "bjacobi", "sub_pc_type": "icc"}
-_MASS_SOLVERS = {FAST: {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": RTOL}, "ICC": _ICC | {"ksp_rtol": RTOL}}
-_MIXED_SOLVERS = {
+_ICC: Record = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "pc_type": "bjacobi", "sub_pc_type": "icc"}
+_MASS_SOLVERS: dict[str, Record] = {
+    FAST: {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": RTOL},
+    "ICC": _ICC | {"ksp_rtol": RTOL},
+}
+_MIXED_SOLVERS: dict[str, Record] = {
     "bras_hybridization": {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": RTOL},
     "mumps": {
         **{"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
@@ -76,7 +79,7 @@ class _Caller:
 
     def _solve(self) -> None:
         kind = LinearProblem if self._options["pc_type"].startswith("bras") else fem_petsc.LinearProblem
-        settings = {"petsc_options_prefix": "benchmark_", "petsc_options": self._options}
+        settings: Record = {"petsc_options_prefix": "benchmark_", "petsc_options": self._options}
         self.problem = kind(*self._system.forms, bcs=self._system.bcs, u=self._u, **settings)
         with supplied("benchmark_", self._options):  # DOLFINx takes them away before inner solvers can read them
             self.problem.solve()
