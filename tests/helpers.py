@@ -23,6 +23,7 @@ from petsc_bras.native import build
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parent.parent
 SCALAR = PETSc.ScalarType
+NEWEST_PETSC = PETSc.Sys.getVersion() >= (3, 26)
 #: The three ways to solve, by name.
 SOLVERS = {
     "aij": {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "pc_type": "bras", "pc_bras_storage": "aij"},

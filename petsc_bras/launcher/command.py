@@ -1,6 +1,7 @@
 """The flags of `petsc-bras run` and `advise`, their checks, and their exit status."""
 
 import argparse
+import contextlib
 import importlib
 import signal
 import sys
@@ -63,8 +64,8 @@ def _writable(parser: _Parser, path: Path, program: Path) -> Path:
 class _Host:
     """Makes the listener once PETSc has started, and our package can be imported whole."""
 
-    def __init__(self, make: Callable[[float], Any], words: Sequence[str]) -> None:
-        self._make, self._importing = make, 0.0
+    def __init__(self, make: Callable[[float], Any], words: Sequence[str], *, keeps_signals: bool) -> None:
+        self._make, self._importing, self._keeps_signals = make, 0.0, keeps_signals
         self.listener: Any = None
         hosting.when_petsc_starts(words, self._import)
         hosting.when_imported("petsc_bras", lambda package: self._listen())
@@ -79,6 +80,9 @@ class _Host:
             importlib.import_module("petsc_bras")
 
     def _listen(self) -> None:
+        with contextlib.suppress(TypeError, ValueError):
+            for number in (signal.SIGINT, signal.SIGTERM) if self._keeps_signals else ():
+                signal.signal(number, signal.getsignal(number))  # some MPI libraries take them as they start
         self.listener = self._make(self._importing or time.perf_counter())
 
     def _adapt(self, library: str) -> None:
@@ -111,7 +115,8 @@ def main(command: str, words: Sequence[str]) -> int:
 
         return Adviser(output, enough=flags.enough, start=start, importing=importing)
 
-    host = _Host(make, [word for name, value, _ in entries for word in (f"-{name}", value) if word])
+    options = [word for name, value, _ in entries for word in (f"-{name}", value) if word]
+    host = _Host(make, options, keeps_signals=command == "advise")
     error = hosting.run_as_main(words, source)
     if host.listener is None and (entries or command == "advise"):  # it has not used PETSc, which must be said
         sys.argv[1:] = []

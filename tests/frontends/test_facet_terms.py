@@ -172,7 +172,9 @@ def test_the_example_of_a_compressible_step():
 
 @pytest.mark.filterwarnings("ignore:Variable layer")
 def test_terms_that_cannot_be_folded_are_named_and_the_remedy_works():
-    mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(6), [[0, 2]] * 3 + [[0, 3]] * 3, 0.25)
+    base = fd.UnitIntervalMesh(6)
+    centres = fd.Function(fd.FunctionSpace(base, "DG", 0)).interpolate(fd.SpatialCoordinate(base)[0])
+    mesh = fd.ExtrudedMesh(base, [[0, 2 + (x > 0.5)] for x in centres.dat.data_ro_with_halos], 0.25)
     space = fd.FunctionSpace(mesh, "CG", 1)
     form = mass(space) + 0.01 * avg(fd.TrialFunction(space)) * avg(fd.TestFunction(space)) * dS_h
     with pytest.raises(PETSc.Error, match=r"(?s)terms \(dS_h\).*as Jp"):
@@ -187,7 +189,7 @@ def test_terms_that_cannot_be_folded_are_named_and_the_remedy_works():
 def test_a_projection_into_a_trace_space(extruded):
     mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(6), 3) if extruded else fd.UnitSquareMesh(4, 4)
     space, source = fd.FunctionSpace(mesh, "HDiv Trace", 1), fd.sin(5 * fd.SpatialCoordinate(mesh)[0])
-    options = {"ksp_type": "bras", "pc_type": "bras", "ksp_max_it": 1, "ksp_rtol": 1e-12}
+    options = {"ksp_type": "bras", "pc_type": "bras", "ksp_max_it": 2, "ksp_rtol": 1e-12}
     ours, stock = (fd.project(source, space, solver_parameters=choice) for choice in (options, {"ksp_rtol": 1e-13}))
     assert abs(ours.dat.data_ro - stock.dat.data_ro).max() < 1e-11
 

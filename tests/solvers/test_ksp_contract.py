@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from helpers import (
     COMM,
+    NEWEST_PETSC,
     SOLVERS,
     Problem,
     close,
@@ -67,7 +68,7 @@ def test_transposed_solves_between_plain_ones(system, method, guess):
 
 def test_an_explicit_transpose_with_a_separate_pmat():
     ksp = (system := System("assembled")).ksp(ksp_use_explicittranspose=True)
-    for _ in range(2):
+    for _ in range(1 + NEWEST_PETSC):  # an older one cannot solve so twice, with any PC
         ksp.solveTranspose(system.b, system.x)
         assert true_residual(system.amat, system.x, system.b, True) < 2e-11
 

@@ -8,7 +8,20 @@ import petsc_bras
 from petsc_bras.experiments import memory
 
 from darcy import Darcy, field_errors
-from helpers import COMM, SOLVERS, Problem, close, distributed, make_ksp, random, shell, solve, vector_of, whole
+from helpers import (
+    COMM,
+    NEWEST_PETSC,
+    SOLVERS,
+    Problem,
+    close,
+    distributed,
+    make_ksp,
+    random,
+    shell,
+    solve,
+    vector_of,
+    whole,
+)
 from saddle import Saddle
 
 pytestmark = [
@@ -80,6 +93,8 @@ def test_an_inconsistent_load_is_no_success():
     ids=["hybrid", "mass"],
 )
 def test_a_failure_in_any_column_on_any_rank_reaches_the_reason(problem, options, batch):
+    if not NEWEST_PETSC and options["ksp_type"] == "preonly":
+        pytest.skip("this PETSc raises an error of its own when any PC fails under preonly in KSPMatSolve")
     loads = random(np.random.default_rng(0), problem.size, 3)
     ksp = make_ksp(problem.operator(), options, ksp_matsolve_batch_size=batch)
     b, x = (PETSc.Mat().createDense(((problem.rows, None), (None, 3))).setUp() for _ in range(2))
@@ -143,7 +158,7 @@ def test_the_elements_are_found_behind_derived_operators(kind):
 def test_an_explicit_transpose(name):
     problem = Problem.chain(0)
     ksp = make_ksp(operator := problem.operator(), SOLVERS[name], ksp_use_explicittranspose=True)
-    for _ in range(2):
+    for _ in range(1 + NEWEST_PETSC):  # an older one cannot solve so twice, with any PC
         ksp.solveTranspose(vector_of(operator, load := np.ones(92)), x := operator.createVecRight())
         assert close(whole(x), np.linalg.solve(problem.reference()[0].T, load), 1e-9)
 

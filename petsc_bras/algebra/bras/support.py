@@ -13,7 +13,7 @@ from ...errors import together
 from ...native.kernels import Array
 from ...native.plugin import EPSILON
 from ..parallel.numbering import FreeNumbering
-from ..parallel.probe import times
+from ..parallel.probe import MISMATCH_LIMIT, noise, times
 
 #: A DOF is not in a cell if its row and column are this small beside the largest of its field there.
 NEGLIGIBLE = 256 * EPSILON
@@ -36,7 +36,7 @@ def _among(function: Callable[[Any], Any], kept: Array, cells: Array | int) -> A
 def on_support(elements: Elements, matrix: PETSc.Mat) -> Elements | None:
     """The record without such cells and rows. DOFs that no cell then holds count as constrained. Collective.
 
-    None if there is nothing to leave out, or if the operator is zero on such a DOF too, and so is singular.
+    None if there is nothing to leave out, or if the operator's row for such a DOF is zero, or more than a diagonal.
     """
     flags = [np.zeros(group.dofs.shape, bool) for group in elements.groups]
     with together(elements.comm):
@@ -59,6 +59,7 @@ def on_support(elements: Elements, matrix: PETSc.Mat) -> Elements | None:
     lost = numbering.count(left) == 0
     lost[numbering.fixed] = lost[-1] = False
     own = lost[: numbering.size]
-    if elements.comm.allreduce(bool((times(matrix, own)[own] == 0).any())):
+    diagonal, others = (np.abs(times(matrix, x)[own]) for x in (own, ~own * noise(len(own), elements.comm.rank)))
+    if elements.comm.allreduce(not (others < MISMATCH_LIMIT * diagonal).all()):
         return None
     return replace(left, constrained=np.append(elements.constrained, np.flatnonzero(lost[numbering.local])))

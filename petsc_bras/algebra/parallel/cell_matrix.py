@@ -14,7 +14,7 @@ from .halo import Halo
 from .numbering import FreeNumbering
 
 #: The element matrices are kept once they have been computed for so many products. Our solvers seldom need as many.
-PRODUCTS_BEFORE_KEEPING = 6
+PRODUCTS_BEFORE_KEEPING = 4
 
 
 class CellMatrix:

@@ -14,7 +14,7 @@ from ..parallel.probe import MISMATCH_LIMIT
 from ..saddle.hybrid import HybridSystem
 from ..saddle.null_traces import orthonormal
 from .operator import TrueOperator
-from .refinement import MOST_GAIN, ROUNDING_FLOOR, Measures, Outcome, Passes, Unreduced, outcome_of
+from .refinement import LEAST_GAIN, MOST_GAIN, ROUNDING_FLOOR, Measures, Outcome, Passes, Unreduced, outcome_of
 from .traces import TraceSolver
 
 #: The whole residual and each field's error may be this many tolerances. The first pass aims at one.
@@ -102,7 +102,7 @@ class HybridSolver:
         self.traces.begin()
         x.fill(0)
         run = _Solve(self, b := self.operator.consistent(b, adjoint=adjoint), adjoint=adjoint)
-        passes = Passes(self.operator, self.system if self.flexible is None else Unreduced(self.operator), run)
+        passes = Passes(self.operator, run if self.flexible is None else Unreduced(self.operator), run)
         outcome = passes.solve(b, x, b, run, adjoint=adjoint, has_changed=has_changed)
         if self.operator.unreachable:  # what the adjoint cannot reach is the null space
             x[:] = self.operator.consistent(x, adjoint=not adjoint)
@@ -116,7 +116,7 @@ class HybridSolver:
 
 
 class _Solve:
-    """The reduced solver and the judge of one solve.
+    """The reduction, the reduced solver and the judge of one solve.
 
     The whole residual must fall by the tolerance, and each field's relative error be below it. Where the cells'
     inverses are the operator's to well within that, the error shows as the jump between the two copies of a DOF.
@@ -132,18 +132,39 @@ class _Solve:
         self._mismatch = of.mismatch if of.mismatch > SAME_CELLS else 0
         self._by_jumps = of.flexible is None and EPSILON * values.condition <= self._tolerance
         self._before: Array | None = None
+        self.reduce, self._may_top_up = of.system.reduce, False
+        #: The norms of the jumps and of x after the first pass, if they have been taken.
+        self._account: tuple[Norms, Norms] | None = None
 
     def _jumps(self, jump: Array) -> Norms:
         """`times_root` is about the whole residual that they leave."""
         return self._of.system.values.trace_fields.norms(jump, self._sizes.jumps, self._of.operator.matrix)
 
     def solve(self, f: Array, gain: float | None, *, adjoint: bool) -> Outcome:
-        if gain is None and self._of.flexible is None:
+        if first := gain is None and self._of.flexible is None:
             start = self._jumps(self.r)
             self._start, residual = math.hypot(*start.plain), math.hypot(*start.times_root)
             wanted = self._tolerance * self._load / residual if residual > 0 else 1
             gain = min(self._tolerance, max(wanted, MOST_GAIN))
-        return self._inner.solve(f, self._tolerance if gain is None else gain, adjoint=adjoint)
+        outcome = self._inner.solve(f, self._tolerance if gain is None else gain, adjoint=adjoint)
+        self._may_top_up = first and self._by_jumps and outcome == Outcome.CONVERGED
+        return outcome
+
+    def recover(self, f: Array, y: Array, x: Array, *, adjoint: bool) -> None:
+        """A first pass that just misses by its own account goes on. The jumps are its residual, and cost no product."""
+        system = self._of.system
+        system.recover(f, y, x, adjoint=adjoint)
+        if not self._may_top_up:
+            return
+        self._account = self._jumps(system.jump), self._of.norms(x, adjoint=adjoint)
+        errors = self._errors(*self._account)
+        if not errors.unmet.any() or not (LEAST_GAIN * errors.values <= errors.limits).all():
+            return
+        self.r[:], jump, nothing = -system.jump, system.jump.copy(), np.zeros_like(f)
+        if self._inner.solve(nothing, LEAST_GAIN, adjoint=adjoint) == Outcome.CONVERGED:
+            system.recover(nothing, self.solution(), x, adjoint=adjoint)
+            system.jump += jump
+            self._account = None
 
     def _errors(self, jumps: Norms, sizes: Norms) -> Measures:
         values = self._of.system.values
@@ -154,7 +175,7 @@ class _Solve:
     def is_sure(self, x: Array) -> bool:
         if not self._by_jumps:
             return False
-        jumps, sizes = self._jumps(self._of.system.jump), self._of.norms(x, adjoint=self._adjoint)
+        jumps, sizes = self._account or (self._jumps(self._of.system.jump), self._of.norms(x, adjoint=self._adjoint))
         drift = (self._mismatch + EPSILON * (4 + self._of.system.values.condition / 8)) * math.hypot(*sizes.times_root)
         errors, units = self._errors(jumps, sizes), self._sizes.units[[*self._of.system.values.fields.names]]
         # What the cells miss of the largest field's terms must be small beside every field that has traces.
