@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from dolfinx.fem.petsc import LinearProblem as AssembledProblem
@@ -22,6 +23,11 @@ MATRIX_FREE = ("bras", "bras_hybridization")
 def _parts(vector: PETSc.Vec) -> list[PETSc.Vec]:
     """The ghosted vectors that it consists of."""
     return vector.getNestSubVecs() if vector.getType() == PETSc.Vec.Type.NEST else [vector]
+
+
+def _has_values(bc: Any) -> bool:
+    """Lifting visits every cell, even for a condition whose Function or Constant is zero."""
+    return bool(np.any(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value))
 
 
 class LinearProblem(AssembledProblem):
@@ -143,10 +149,10 @@ class LinearProblem(AssembledProblem):
             with part.localForm() as local:
                 local.set(0)
         fem_petsc.assemble_vector(b, self._L)
-        if blocked := isinstance(self._L, Sequence):
-            lifted = fem.bcs_by_block(fem.extract_function_spaces(self._a, 1), bcs)
-        if bcs:
-            fem_petsc.apply_lifting(b, self._a if blocked else [self._a], bcs=lifted if blocked else [bcs])
+        blocked = isinstance(self._L, Sequence)
+        if bcs and b.comm.tompi4py().allreduce(any(map(_has_values, bcs))):
+            lifted = fem.bcs_by_block(fem.extract_function_spaces(self._a, 1), bcs) if blocked else [bcs]
+            fem_petsc.apply_lifting(b, self._a if blocked else [self._a], bcs=lifted)
         for part in _parts(b):
             part.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         if bcs:

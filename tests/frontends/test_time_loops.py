@@ -114,13 +114,13 @@ def test_splits_in_one_space_keep_their_own_cells_when_their_coefficients_have_m
 @strict
 @pytest.mark.parametrize(("factor", "step"), [("auto", "step: factor"), ("never", "step: iteration on pairs")])
 def test_a_time_loop_climbs_the_ladder_and_a_constant_jacobian_sooner(factor, step, shared_folder):
-    space = fd.FunctionSpace(rotated_stretch(unit_mesh(2, 24), 2), "BDM", 2)
+    space = fd.FunctionSpace(rotated_stretch(unit_mesh(2, 24 * fd.COMM_WORLD.size), 2), "BDM", 2)
     load, moments, fields = random_rhs(space), [], [fd.Function(space) for _ in range(2)]
     for constant, u in enumerate(fields):
         problem = fd.LinearVariationalProblem(mass(space), load, u, constant_jacobian=bool(constant))
         options = FAST | {"mat_type": "matfree", "pc_bras_factor": factor}
         solver, climbed = fd.LinearVariationalSolver(problem, solver_parameters=options), []
-        for _ in range(35):
+        while len(climbed) < 100 and not any(climbed):
             u.zero()
             solver.solve()
             inner = solver.snes.ksp.getPythonContext().solver

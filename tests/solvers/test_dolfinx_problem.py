@@ -119,3 +119,11 @@ def test_it_assembles_for_a_penalty_and_for_other_solvers_however_they_are_chose
     (pair := Pair(form, load, FAST | {"ksp_type": "cg"})).check()
     pair.ours.solver.pc.setType("sor")
     pair.check(matrix_free=False)
+
+
+def test_a_constant_boundary_value_that_starts_at_zero():
+    space, _, form, load = projection(("Lagrange", 2))
+    value, dofs = fem.Constant(space.mesh, 0.0), fem.locate_dofs_topological(space, 1, side_of(space.mesh))
+    (pair := Pair(form, load, FAST, bcs=[fem.dirichletbc(value, dofs, space)])).check()
+    value.value = 5
+    pair.check()
