@@ -33,6 +33,8 @@ requirements:
     - numpy >=1.24
     - pyamg >=5.1
     - scipy >=1.11
+  ignore_run_exports:
+    from_package: [petsc] # it would ask for the newest patch, which DOLFINx may not be built with
 
 tests:
   - files:
@@ -40,7 +42,7 @@ tests:
         - examples/numpy_p1.py
     script:
       - petsc-bras --version
-      - mpiexec -n 2 python examples/numpy_p1.py
+      - mpiexec -n 2 python examples/numpy_p1.py -ksp_type bras -pc_type bras
 
 about:
   summary: Fast finite-element mass solves and Schur complements for PETSc and DOLFINx, by BRAS
