@@ -28,6 +28,10 @@ LUCK = 1e-3
 #: Words of our refusals, and what they mean for a solver.
 _REASONS = {
     "found no element matrices": "its form is not known",
+    "Real block": "a Real block",
+    "several meshes": "fields on several meshes",
+    "Slate expression": "a Slate expression",
+    "DirichletBC conditions only": "an EquationBC",
     "is not symmetric": "not symmetric",
     "DOFs of one cell or two": "a continuous field",
     "cannot invert it": "singular on a cell",

@@ -28,6 +28,8 @@ class _ProjectorParameters(dict[str, Any]):
     """A projector makes its solver only when it is first used. These take its identity there."""
 
     identity: Identity
+    #: Such a projector cannot be matrix-free, as Firedrake would try to assemble into that.
+    reassembles: bool
 
 
 def _name(field: Any) -> str:
@@ -81,7 +83,9 @@ def _adapt_solvers(listener: Listener) -> None:
         own(self, problem, **keywords)
         callbacks = (keywords.get(f"{when}_jacobian_callback") for when in ("pre", "post"))
         stays = self.parameters.get("mat_type") == "matfree" or self.snes.getType().startswith("vi") or any(callbacks)
-        unassembled = None if stays else _unassembled(problem, projects=projects)
+        unassembled = (
+            None if stays or (projects and parameters.reassembles) else _unassembled(problem, projects=projects)
+        )
         origins.note_origin(self.snes.getKSP(), Origin(identity, unassembled, knows_form=True))
 
     firedrake.NonlinearVariationalSolver.__init__ = create
@@ -95,12 +99,21 @@ def _adapt_projectors(listener: Listener) -> None:
         own(self, *arguments, **keywords)
         if not self.use_slate_for_inverse:  # which has no solver
             identity = Identity(None, Site.of_caller(), _kind(self.target.function_space()))
-            self.solver_parameters = _ProjectorParameters(
-                self.solver_parameters | listener.take(identity, ("mat_type",))
-            )
-            self.solver_parameters.identity = identity
+            options = listener.take(identity, ("mat_type",)) if self.constant_jacobian else {}
+            self.solver_parameters = _ProjectorParameters(self.solver_parameters | options)
+            self.solver_parameters.identity, self.solver_parameters.reassembles = identity, not self.constant_jacobian
 
     ProjectorBase.__init__ = create
+
+
+def _assembly(form: Any, bcs: tuple[Any, ...], parameters: dict[str, Any] | None) -> Assembly:
+    """The form holds its assembler, and so the matrix. If that held the form too, neither would ever be freed."""
+    copy = functools.partial(ufl.Form, integrals := form.integrals())
+    return Assembly(
+        (integrals, *bcs),
+        lambda: _kind_of(copy()),
+        lambda: elements_from_form(copy(), bcs, form_compiler_parameters=parameters),
+    )
 
 
 def _adapt_assembly() -> None:
@@ -118,9 +131,10 @@ def _adapt_assembly() -> None:
         if tensor is None:  # its allocation is in this time too
             origins.collect_charges(matrix.petscmat)
         origins.charge(matrix.petscmat, watch)
-        form, bcs, parameters = self._form, tuple(self._bcs or ()), self._form_compiler_params
-        elements = functools.partial(elements_from_form, form, bcs, form_compiler_parameters=parameters)
-        origins.note_assembly(matrix.petscmat, Assembly((form, *bcs), functools.partial(_kind_of, form), elements))
+        if isinstance(self._form, ufl.Form):
+            origins.note_assembly(
+                matrix.petscmat, _assembly(self._form, tuple(self._bcs or ()), self._form_compiler_params)
+            )
         return matrix
 
     ExplicitMatrixAssembler.allocate, ExplicitMatrixAssembler.assemble = allocate, assemble

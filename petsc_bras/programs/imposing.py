@@ -72,7 +72,7 @@ class Imposer(Listener):
         return super().finish(error)
 
     def report(self, error: BaseException | None) -> BaseException | None:
-        for name, value, line in self._entries:
+        for name, value, line in self._entries if error is None or isinstance(error, SystemExit) else ():
             if name.lower() not in self._used and not name.lower().startswith(_READ_LAST):
                 option = f"-{name} {value or ''}".strip()
                 print(

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from ..elements import Elements
 from ..frontends import attached
+from ..native.carriers import carried, carry
 from .stopwatch import Stopwatch
 
 #: A solver counts as made by the innermost code that is not theirs.
@@ -19,7 +20,6 @@ _LIBRARIES = {
     *("firedrake", "pyadjoint", "pyop2", "petsctools", "dolfinx", "dolfinx_mpc", "petsc4py"),
     *("petsc_bras", "petsc_bras_launcher", "functools", "contextlib", "decorator"),
 }
-_SITE, _ORIGIN, _ASSEMBLY, _SECONDS = (f"petsc_bras_{name}" for name in ("site", "origin", "assembly", "seconds"))
 
 
 class Site(NamedTuple):
@@ -104,50 +104,67 @@ def derivatives_in(form: Any) -> list[str]:
     return sorted(names | {integral.integral_type() for integral in integrals})
 
 
+@dataclass
+class _Notes:
+    """The first two are of a KSP, and the others of a matrix."""
+
+    site: Site | None = None
+    origin: Origin | None = None
+    assembly: Assembly | None = None
+    seconds: float = 0.0
+
+
+def _notes(target: PETSc.Object) -> _Notes:
+    """petsc4py drops an object's own attributes when any Python object for it is collected as part of a cycle."""
+    if (notes := carried(target.query("petsc_bras_notes"))) is None:
+        carry(target, "petsc_bras_notes", notes := _Notes())
+    return notes
+
+
 def note_site(ksp: PETSc.KSP) -> None:
-    if ksp.getAttr(_SITE) is None:
-        ksp.setAttr(_SITE, Site.of_caller())
+    notes = _notes(ksp)
+    notes.site = notes.site or Site.of_caller()
 
 
 def note_origin(ksp: PETSc.KSP, origin: Origin) -> None:
-    ksp.setAttr(_ORIGIN, origin)
+    _notes(ksp).origin = origin
+
+
+def _attach(matrix: PETSc.Mat, assembly: Assembly) -> None:
+    attached.attach_later(matrix, assembly.elements)
+    assembly.is_attached = True
 
 
 def origin_of(ksp: PETSc.KSP) -> Origin:
     """One that the program has made itself is given the elements of its matrix. Collective."""
-    origin = ksp.getAttr(_ORIGIN)
-    if origin is not None and origin.knows_form:
-        return origin
-    matrix = ksp.getOperators()[1]
-    assembly = matrix.getAttr(_ASSEMBLY)
+    notes = _notes(ksp)
+    if notes.origin is not None and notes.origin.knows_form:
+        return notes.origin
+    assembly = _notes(matrix := ksp.getOperators()[1]).assembly
     if assembly is not None and matrix.query(attached.KEY) is None:
-        attached.attach_later(matrix, assembly.elements)
-        assembly.is_attached = True
-    if origin is None:
-        site, kind = ksp.getAttr(_SITE) or Site.of_caller(), Kind() if assembly is None else assembly.kind()
-        note_origin(ksp, origin := Origin(Identity(ksp.getOptionsPrefix() or "", site, kind)))
-    return origin
+        _attach(matrix, assembly)
+    if notes.origin is None:
+        kind = Kind() if assembly is None else assembly.kind()
+        notes.origin = Origin(Identity(ksp.getOptionsPrefix() or "", notes.site or Site.of_caller(), kind))
+    return notes.origin
 
 
 def note_assembly(matrix: PETSc.Mat, assembly: Assembly) -> None:
-    known = matrix.getAttr(_ASSEMBLY)
-    if known is not None and [*map(id, known.inputs)] == [*map(id, assembly.inputs)]:
-        return
-    matrix.setAttr(_ASSEMBLY, assembly)
-    if known is not None and known.is_attached:
-        attached.attach_later(matrix, assembly.elements)
-        assembly.is_attached = True
+    known = (notes := _notes(matrix)).assembly
+    if known is None or [*map(id, known.inputs)] != [*map(id, assembly.inputs)]:
+        notes.assembly = assembly
+        if known is not None and known.is_attached:
+            _attach(matrix, assembly)
 
 
 def charge(matrix: PETSc.Mat, watch: Stopwatch) -> None:
     """For the work of making it."""
-    matrix.setAttr(_SECONDS, (matrix.getAttr(_SECONDS) or 0.0) + watch.usual_seconds)
+    _notes(matrix).seconds += watch.usual_seconds
 
 
 def collect_charges(*matrices: PETSc.Mat) -> float:
     """Since they were last collected."""
-    seconds = 0.0
-    for matrix in matrices:
-        seconds += matrix.getAttr(_SECONDS) or 0.0
-        matrix.setAttr(_SECONDS, None)
-    return seconds
+    total = 0.0
+    for notes in map(_notes, matrices):
+        total, notes.seconds = total + notes.seconds, 0.0
+    return total

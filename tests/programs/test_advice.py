@@ -59,3 +59,40 @@ def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(
 def test_an_endless_model_is_stopped_once_enough_has_been_seen():
     output = succeed("petsc-bras", "advise", "--enough", MODEL, 3, 10**9, ranks=2)
     assert "norms" not in output and 30 < int(advice_table(output)["wave_"]["solves"]) < 1000
+
+
+OTHERS = """
+import gc, time, weakref
+from firedrake import *
+late, clock = [], time.perf_counter
+time.perf_counter = lambda: clock() + 100 * len(late)
+space = FunctionSpace(mesh := UnitSquareMesh(6, 6), "CG", 3)
+u, v, x = TrialFunction(space), TestFunction(space), SpatialCoordinate(mesh)[0]
+projector = Projector(x, Function(space), constant_jacobian=False)
+(bare := PETSc.KSP().create()).setOperators(assemble(inner(u, v) * dx).petscmat)
+bare.setType("cg")
+dropped = weakref.ref(assemble(inner(u, v) * dx).M)
+gc.collect()
+assert dropped() is None
+shared = [
+    LinearSolver(assemble(form * dx, bcs=DirichletBC(space, 0, 1)), options_prefix="shared_")
+    for form in (inner(u, v), inner(grad(u), grad(v)))
+]
+for ksp in (projector.solver.ksp, bare, *(solver.ksp for solver in shared)):
+    ksp.setMonitor(lambda ksp, step, norm: step or late.append(1))
+for _ in range(2):
+    projector.project()
+    for solver in shared:
+        solver.solve(Function(space), projector.residual)
+    with projector.residual.dat.vec_ro as b:
+        bare.solve(b, b.duplicate())
+print(projector.solver.ksp.type, bare.type, *(solver.ksp.type for solver in shared))
+"""
+
+
+def test_a_projector_a_bare_ksp_and_one_of_two_solvers_with_the_same_prefix(tmp_path):
+    (program := tmp_path / "others.py").write_text(OTHERS)
+    assert succeed("petsc-bras", "advise", "--output", "file", program, cwd=tmp_path).startswith(
+        "cg cg preonly preonly"
+    )
+    assert succeed("petsc-bras", "run", "--options", "file", program, cwd=tmp_path) == "bras bras bras preonly\n"
