@@ -70,7 +70,8 @@ def _adapt_solvers(listener: Listener) -> None:
 
     @functools.wraps(own)
     def create(self: Any, problem: Any, **keywords: Any) -> None:
-        parameters, prefix = keywords.get("solver_parameters"), keywords.get("options_prefix")
+        parameters: Any = keywords.get("solver_parameters")
+        prefix = keywords.get("options_prefix")
         if prefix and not prefix.endswith("_"):
             prefix += "_"
         if projects := isinstance(parameters, _ProjectorParameters):
