@@ -100,19 +100,24 @@ def test_terms_on_vertices_and_edges(name, dim, shape):
     assert close(check_solves(problem), summed(petsc_bras.elements_from_form(problem.a)), 1e-13)
 
 
-@pytest.mark.parametrize("nesting", ["blocked", "first", "second", "mixed in mixed"])
-def test_the_cells_are_dolfinxs_own_for_oriented_elements_in_any_nesting(nesting):
+def oriented_elements():
     variants = {"lagrange_variant": basix.LagrangeVariant.legendre, "dpc_variant": basix.DPCVariant.legendre}
     blocked = basix.ufl.element("S", "quadrilateral", 3, shape=(2,), **variants)
-    plain, oriented = basix.ufl.element("Q", "quadrilateral", 1), basix.ufl.element("RTCF", "quadrilateral", 2)
-    mixed = basix.ufl.mixed_element
-    element = {
-        "blocked": blocked,
-        "first": mixed([blocked, plain, oriented]),
-        "second": mixed([plain, blocked]),
-        "mixed in mixed": mixed([plain, mixed([blocked, oriented])]),
-    }[nesting]
-    check(mass_form(fem.functionspace(domain_of("quadrilateral", 3), element)))
+    return blocked, basix.ufl.element("RTCF", "quadrilateral", 2), basix.ufl.element("Q", "quadrilateral", 1)
+
+
+@pytest.mark.parametrize("nesting", ["blocked", "mixed", "mixed in mixed", "blocked last"])
+def test_the_cells_are_dolfinxs_own_for_oriented_elements_in_any_nesting(nesting):
+    """Its own mass matrix is not even symmetric unless the blocked element comes first, so that order is the judge."""
+    (blocked, oriented, plain), mixed = oriented_elements(), basix.ufl.mixed_element
+    element = {"blocked": blocked, "mixed in mixed": mixed([mixed([blocked, oriented]), mixed([plain, oriented])])}
+    domain = domain_of("quadrilateral", 3)
+    problem = check(mass_form(fem.functionspace(domain, element.get(nesting, mixed([blocked, plain, oriented])))))
+    if nesting == "blocked last":
+        ours = summed(
+            petsc_bras.elements_from_form(mass_form(fem.functionspace(domain, mixed([plain, oriented, blocked]))))
+        )
+        assert close(np.linalg.eigvalsh(ours), np.linalg.eigvalsh(dense(problem.A)), 1e-12)
 
 
 def split_problem(form, load, options):

@@ -1,5 +1,6 @@
 """What the ranks leave of a reduced system: a distributed matrix, and PETSc's factor of it. Collective."""
 
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -44,8 +45,12 @@ class Remainder:
         matrix.setType(PETSc.Mat.Type.AIJ)
         matrix.setPreallocationCOO(self._rows[rows], self._rows[columns])
         matrix.setValuesCOO(values.astype(SCALAR))
-        self._solution, self._load = matrix.createVecs()
-        self._owned += [self._solution, self._load]
+        (self._solution, self._load), self._scale = matrix.createVecs(), matrix.getDiagonal()
+        self._owned += [self._solution, self._load, self._scale]
+        # PETSc's test for a zero pivot is absolute, and would depend on the units.
+        sizes_of_rows = np.abs(self._scale.array_r)
+        self._scale.array[:] = np.where(sizes_of_rows > 0, sizes_of_rows, 1) ** -0.5
+        matrix.diagonalScale(self._scale, self._scale)
         definite = hermitian and SCALAR.kind == "f"
         matrix.setOption(PETSc.Mat.Option.SPD, definite)
 
@@ -57,7 +62,13 @@ class Remainder:
                 pc.setFactorOrdering("natural")
 
         self.pc = make("redundant" if comm.size > 1 and not HAS_MUMPS else "cholesky" if definite else "lu", prepare)
-        return not comm.allreduce(bool(self.pc.getFailedReason()))
+        if comm.allreduce(bool(self.pc.getFailedReason())):
+            return False
+        if self.pc.getType() == "redundant":  # which tells of a failure only by what it gives
+            self._load.set(1)
+            self.pc.apply(self._load, self._solution)
+            return math.isfinite(self._solution.norm())
+        return True
 
     def solve(self, x: Array, *, adjoint: bool) -> None:
         """From this rank's share of the right-hand side on its `dofs`, to the solution there."""
@@ -68,7 +79,9 @@ class Remainder:
             load[:], halo.y[local] = 0, x
             halo.flush(load)
         del load
+        self._load.pointwiseMult(self._scale, self._load)
         (conjugated(self.pc.applyTranspose) if adjoint else self.pc.apply)(self._load, self._solution)
+        self._solution.pointwiseMult(self._scale, self._solution)
         halo.fetch(solution := self._solution.array_r)
         x[:] = solution if self.numbering.comm.size == 1 else halo.x[local]
 
