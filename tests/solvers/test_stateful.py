@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import petsc_bras
 
 from darcy import Darcy, field_errors
-from helpers import COMM, SCALAR, Problem, distributed, make_ksp, random, shell, vector_of, whole
+from helpers import COMM, NEWEST_PETSC, SCALAR, Problem, distributed, make_ksp, random, shell, vector_of, whole
 from stateful import play
 
 pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks, pytest.mark.arrays]
@@ -149,6 +149,8 @@ def test_random_sequences_on_a_mixed_system(options, seed):
     moves = ["solve", "solve", "transposed", "columns", "coefficient", "tiny", "tiny", "add", "swap", "attach"]
     for action in [*flow.rng.choice(moves, 30 if options is HYBRID else 14), "solve"]:
         if action in moves[:4]:
-            flow.check(2 if action == "columns" else 1, action == "transposed")
+            # An older fieldsplit can crash in KSPMatSolve on several ranks, with PETSc's own inner solvers too.
+            several = action == "columns" and (options is HYBRID or NEWEST_PETSC or COMM.size == 1)
+            flow.check(1 + several, action == "transposed")
         else:
             flow.move(action)
