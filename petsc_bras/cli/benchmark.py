@@ -24,16 +24,19 @@ def main(program: str, words: Sequence[str]) -> None:
     parser.add_argument(
         "--mesh", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="Gmsh files to include"
     )
+    parser.add_argument("--ngsolve", default="", metavar="PYTHON", help="for that suite: a Python that has NGSolve")
     parser.add_argument("--plot", action="store_true", help="draw the figures into the results folder")
     launching.add_rank_flags(parser, "1 2")
     launching.add_folder_flags(parser, Path("results/benchmark"))
     flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
     if flags.suite and "mesh" in flags.suite and not flags.mesh:
         parser.error("the mesh suite needs --mesh FILE")
+    if flags.suite and "ngsolve" in flags.suite and not (flags.ngsolve or flags.report_only):
+        parser.error("the ngsolve suite needs --ngsolve PYTHON")
     if flags.plot:
         importlib.import_module("matplotlib")  # if it is missing, say so before the work
     chosen = flags.suite or (suites.SUITES if flags.report_only else suites.PUBLISHED)
-    cases = suites.cases([*dict.fromkeys([*chosen, "mesh"])], flags.mesh, quick=flags.quick)
+    cases = suites.cases([*dict.fromkeys([*chosen, "mesh"])], flags.mesh, quick=flags.quick, ngsolve=flags.ngsolve)
     ranks = launching.measure("benchmark", words, flags, (1, 2), lambda: campaign.run(cases, flags.results))
     with together(comm):
         if comm.rank == 0 and not flags.measure_only:

@@ -37,12 +37,14 @@ class Caller:
         """From the forms to a solution, with a new solver."""
         self.destroy()
         system = self._make_system()
-        self._comm, self._u = system.space.comm, fd.Function(system.space).assign(1).zero()
+        self._comm, self.solution = system.space.comm, fd.Function(system.space).assign(1).zero()
         _forget_sparsities(system.space)
         self._peak = memory.Peak(self._comm)
 
         def solve() -> Any:
-            problem = fd.LinearVariationalProblem(system.form, system.rhs, self._u, system.bcs, constant_jacobian=True)
+            problem = fd.LinearVariationalProblem(
+                system.form, system.rhs, self.solution, system.bcs, constant_jacobian=True
+            )
             solver = fd.LinearVariationalSolver(problem, solver_parameters=self._options)
             solver.solve()
             return solver
@@ -69,7 +71,7 @@ class Caller:
 
     def again(self) -> float:
         assert self._solver is not None
-        self._u.zero()
+        self.solution.zero()
         return timed(self._comm, self._solver.solve)[1]
 
     def iteration(self) -> float:

@@ -12,10 +12,10 @@ import pytest
 from petsc4py import PETSc
 
 from petsc_bras.experiments import blocks, campaign, paper, repeats, results, tables
+from petsc_bras.experiments.benchmark import beside_ngsolve, totals
 from petsc_bras.experiments.benchmark import mass as benchmark_mass
 from petsc_bras.experiments.benchmark import report as benchmark_report
 from petsc_bras.experiments.benchmark import suites as benchmark_suites
-from petsc_bras.experiments.benchmark import totals
 from petsc_bras.experiments.reproduction import cases, measure, report
 from petsc_bras.experiments.scaling import model
 from petsc_bras.experiments.timing import Bench
@@ -150,6 +150,16 @@ def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch)
     for run in record["runs"][1:]:
         run["converged"] = False
     assert "4.9" not in benchmark_report.report([record | {"problem": problem, "environment": {"ranks": 1}}])
+
+
+@pytest.mark.parametrize(
+    ("python", "cause"),
+    [(sys.executable, "No module named"), ("no such; python", "No such file")],
+    ids=["bare", "none"],
+)
+def test_a_python_without_ngsolve_is_named_as_the_cause(python, cause):
+    with pytest.raises(ValueError, match=f"NGSolve did not run .*{cause}.*--ngsolve"):
+        beside_ngsolve.ngsolve_case(python, "square", 3, 2)
 
 
 def test_automatic_storage_is_compared_with_the_better_one():

@@ -17,7 +17,7 @@ _NO_RATIOS = ("case", "ranks", "DOFs", "best peer")
 def case_name(problem: Record) -> str:
     where = problem["mesh"].rpartition(" ")[0] if "mesh" in problem else f"{problem.get('dim', 2)}D"
     where = problem.get("shape", where)
-    family = problem.get("family", "BDM" if "dim" in problem else "Q")
+    family = problem.get("family", "BDM" if "dim" in problem or "shape" in problem else "Q")
     detail = f", {problem['theta']} degrees" if "theta" in problem else ", weighted" if problem.get("variable") else ""
     return f"{where} {family} {problem['degree']}{detail}"
 

@@ -9,7 +9,7 @@ from ..campaign import by_case, ranks_of, runs_of
 from ..repeats import samples_of
 from ..results import Record
 from ..tables import section
-from . import totals_report, whole_calls
+from . import beside_ngsolve, totals_report, whole_calls
 from .ratios import FAST, case_name, each_solver, fastest, row_start, speed_up, summary
 
 PLAIN = "BRAS with CG"
@@ -154,6 +154,7 @@ def report(records: Sequence[Record]) -> str:
         section("Several vectors", [_vectors(record) for record in of("vectors")]),
         section("Explicit runs", [_explicit(record) for record in of("explicit")]),
         *whole_calls.sections(records),
+        *beside_ngsolve.sections(records),
         section("Mixed Poisson", [_mixed_poisson(record) for record in of("mixed-poisson")], entries),
         section("Biharmonic", [_biharmonic(record) for record in of("biharmonic")], entries),
     ])  # fmt: skip

@@ -1,10 +1,12 @@
 """The cases of the benchmark command."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..blocks import biharmonic_calls_case, biharmonic_case, mixed_calls_case, mixed_poisson_case
 from ..campaign import Case
+from .beside_ngsolve import ngsolve_case
 from .mass import explicit_case, loop_case, many_vectors_case, mass_case, tensor_case
 from .totals import totals_case
 
@@ -22,6 +24,7 @@ SUITES = (
     "explicit",
     "mixed-poisson",
     "biharmonic",
+    "ngsolve",
 )
 #: The published spaces. In 2D, N1curl and N2curl are RT and BDM turned by a right angle.
 _PUBLISHED_FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT")}
@@ -74,7 +77,8 @@ _TOTALS = (
 QUICK_FACTOR = 10
 
 
-def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list[Case]:
+def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool, ngsolve: str = "") -> list[Case]:
+    """`ngsolve` is the Python that has it."""
     shrink = QUICK_FACTOR if quick else 1
 
     def space(family: str, dim: int, degree: int, dofs: int) -> dict[str, object]:
@@ -167,6 +171,10 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool) -> list
             )
             for levels, dofs in _BIHARMONIC
             for p in (1, 2, 3)
+        ],
+        "ngsolve": [
+            (functools.partial(ngsolve_case, ngsolve), {"shape": shape, "n": n // (3 if quick else 1), "degree": 2})
+            for shape, n in (("square", 90), ("square", 154), ("cube", 8), ("cube", 12))
         ],
     }
     return [Case(suite, measure, given) for suite in suites for measure, given in arguments[suite]]

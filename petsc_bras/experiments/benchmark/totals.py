@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,14 +59,23 @@ def _mixed_solvers(degree: int, dim: int) -> dict[str, dict[str, Any]]:
     return {FAST: known["bras_hybridization"], "GAMG": known["hybridization"]} | direct
 
 
-def _totals(caller: Caller, patience: float) -> tuple[list[float], int]:
-    """The seconds to each of the COUNTS with a new solver, and the solves that were really done."""
+def solve_times(caller: Caller, patience: float) -> list[float]:
+    """The seconds of each solve with a new solver, until those after the first have used up the `patience`."""
     caller.first()
     times = [caller.firsts[-1]]
     while len(times) < COUNTS[-1] and (len(times) <= LAST_SOLVES or sum(times) < times[0] + patience):
         times.append(caller.again())
-    rest = statistics.median(times[-max(LAST_SOLVES, len(times) // 4) :])
-    return [sum(times[:count]) + rest * max(count - len(times), 0) for count in COUNTS], len(times)
+    return times
+
+
+def pace(times: Sequence[float]) -> float:
+    """The seconds of one of the last solves."""
+    return statistics.median(times[-max(LAST_SOLVES, len(times) // 4) :])
+
+
+def total(times: Sequence[float], count: int) -> float:
+    """The seconds to the end of so many solves, with a shorter run carried on at its pace."""
+    return sum(times[:count]) + pace(times) * max(count - len(times), 0)
 
 
 def compare_totals(make_system: Callable[[Any], System], mesh: Any, small: Any, solvers: dict[str, Any]) -> Record:
@@ -93,12 +102,12 @@ def compare_totals(make_system: Callable[[Any], System], mesh: Any, small: Any, 
             if not repeat and solvers[label].get("pc_type") in ("python", "bras_hybridization"):
                 caller.first()
                 caller.calibrate(solvers[label]["ksp_rtol"])
-            totals, done = _totals(caller, OUR_SECONDS if label == FAST else PEER_SECONDS)
-            samples[label].append(totals)
+            done = solve_times(caller, OUR_SECONDS if label == FAST else PEER_SECONDS)
+            samples[label].append([total(done, count) for count in COUNTS])
             target = solvers[label]["ksp_rtol"] * (1 if label == FAST else PEER_SLACK)
             runs[label] = run = Run.of(label, solvers[label], caller.ksp, target)
             run.samples = {f"total {count}": [*times] for count, *times in zip(COUNTS, *samples[label], strict=True)}
-            run.extra = {"peak_mb": caller.measure_peak(), "solves_done": done}
+            run.extra = {"peak_mb": caller.measure_peak(), "solves_done": len(done)}
             caller.destroy()
     return {"dofs": make_system(mesh).space.dim(), "runs": [dataclasses.asdict(run) for run in runs.values()]}
 
