@@ -173,8 +173,9 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool, ngsolve
             for p in (1, 2, 3)
         ],
         "ngsolve": [
-            (functools.partial(ngsolve_case, ngsolve), {"shape": shape, "n": n // (3 if quick else 1), "degree": 2})
-            for shape, n in (("square", 90), ("square", 154), ("cube", 8), ("cube", 12))
+            (functools.partial(ngsolve_case, ngsolve), {"shape": shape, "n": n, "degree": 2})
+            for shape, sizes in (("square", (30, 90, 154)), ("cube", (4, 8, 12)))
+            for n in (sizes[:1] if quick else sizes)
         ],
     }
     return [Case(suite, measure, given) for suite in suites for measure, given in arguments[suite]]
