@@ -24,6 +24,8 @@ firedrake.NonlinearVariationalSolver.__init__, late, clock = create, [], time.pe
 time.perf_counter = lambda: clock() + 100 * len(late)
 runpy.run_path({str(MODEL)!r}, run_name="__main__")
 """
+#: The model's own direct solvers, by a factor on each rank. The last bits of parallel MUMPS vary from run to run.
+REPEATABLE = {"PETSC_OPTIONS": "-wave_pc_type redundant -poisson_pc_type redundant"}
 
 
 def norms(output):
@@ -33,8 +35,8 @@ def norms(output):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(ranks, tmp_path):
     (program := tmp_path / "slowed.py").write_text(SLOWED)
-    stock, file = succeed(sys.executable, MODEL, 6, 4, ranks=ranks), tmp_path / "fast.options"
-    output = succeed("petsc-bras", "advise", "--output", file, program, 6, 4, ranks=ranks)
+    stock, file = succeed(sys.executable, MODEL, 6, 4, ranks=ranks, env=REPEATABLE), tmp_path / "fast.options"
+    output = succeed("petsc-bras", "advise", "--output", file, program, 6, 4, ranks=ranks, env=REPEATABLE)
     assert norms(output) == norms(stock) and output.count("Predicted gain of the whole run") == 1
     rows = advice_table(output)
     (label,) = rows.keys() - {"wave_", "poisson_"}
