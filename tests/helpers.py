@@ -1,6 +1,7 @@
 """Dense references, random problems, and ways to run solvers and commands."""
 
 import contextlib
+import ctypes
 import importlib
 import itertools
 import os
@@ -298,6 +299,18 @@ def traced_peak(action):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+class _Mallinfo(ctypes.Structure):
+    _fields_ = (("counts", ctypes.c_size_t * 10),)
+
+
+def allocated():
+    """The megabytes that malloc has handed out. Resident memory also moves with its free lists and MPI's buffers."""
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = _Mallinfo
+    counts = mallinfo().counts
+    return (counts[4] + counts[7]) / 1e6  # hblkhd and uordblks
 
 
 def snippets(text, language):

@@ -11,7 +11,7 @@ from petsc_bras.experiments import memory
 from petsc_bras.problems.meshes import unit_mesh
 
 from cases import mass
-from helpers import COMM, SOLVERS
+from helpers import COMM, SOLVERS, allocated
 
 pytestmark = pytest.mark.mpi
 
@@ -42,7 +42,7 @@ def test_ninety_rounds_leave_memory_flat_whenever_each_rank_collects():
                 gc.collect(1)
             if number in (29, 89):
                 memory.release(COMM)
-                used.append(memory.resident())
+                used.append(allocated())
     finally:
         gc.enable()
     assert numberings() == alive

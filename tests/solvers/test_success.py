@@ -5,7 +5,6 @@ import pytest
 from petsc4py import PETSc
 
 import petsc_bras
-from petsc_bras.experiments import memory
 
 from darcy import Darcy, field_errors
 from helpers import (
@@ -13,6 +12,7 @@ from helpers import (
     NEWEST_PETSC,
     SOLVERS,
     Problem,
+    allocated,
     close,
     distributed,
     make_ksp,
@@ -184,5 +184,5 @@ def test_memory_stays_flat_over_set_ups_that_convert_a_block(kind):
         mass.scale(1.1)
         nest.assemble()
         solve(ksp, np.ones(problem.size + columns))
-        used.append(COMM.allreduce(memory.resident()))
+        used.append(COMM.allreduce(allocated()))
     assert min(used[-3:]) - max(used[2:5]) < 2.5  # megabytes, of which a copy takes half a one
