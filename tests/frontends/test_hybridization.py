@@ -6,6 +6,7 @@ import pytest
 from firedrake import div, ds, dx, inner
 from petsc4py import PETSc
 
+from petsc_bras.algebra.solve import trace_steps
 from petsc_bras.experiments.timing import Bench, true_residual
 from petsc_bras.problems import hard
 from petsc_bras.problems.meshes import unit_mesh
@@ -218,9 +219,21 @@ def test_a_crawl_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(system, s
         solver_of(system.form, system.rhs, options | more, system.bcs) for more in ({"trace_pc_type": "bjacobi"}, {})
     )
     assert_same(solved(ours), solved(ilu), 1e-6)
-    assert traces_of(ours).its <= 1.6 * traces_of(ilu).its and "incomplete" in view_of(ours.snes.ksp, shared_folder)
-    solved(ours)
-    assert traces_of(ours).its <= 1.1 * traces_of(ilu).its
+    assert traces_of(ours).its <= 1.6 * traces_of(ilu).its
+    for _ in range(2):  # on some partitions, block Jacobi gets one solve to keep its promise
+        solved(ours)
+    assert traces_of(ours).its <= 1.1 * traces_of(ilu).its and "incomplete" in view_of(ours.snes.ksp, shared_folder)
+
+
+def test_an_incomplete_factor_that_was_given_up_wrongly_is_taken_back(monkeypatch):
+    monkeypatch.setattr(trace_steps, "INCOMPLETE_PATIENCE", 0)
+    system, steps = grad_div(), []
+    solver = solver_of(system.form, system.rhs, HYBRID | {"trace_ksp_rtol": 1e-8})
+    direct = solved(solver_of(system.form, system.rhs, DIRECT))
+    for _ in range(4):
+        assert_same(solved(solver), direct, 1e-5)
+        steps.append(traces_of(solver).its)
+    assert steps[1] > 2 * steps[2] and steps[3] == steps[2]
 
 
 def test_the_whole_residual_is_near_the_tolerance_in_3d():

@@ -42,6 +42,8 @@ class TraceHistory:
     ledger: Ledger
     #: Whether the incomplete factor has proved better than block Jacobi, or None if it is untried.
     incomplete: bool | None = None
+    #: The work of a solve with it, if it has just been given up on a promise that block Jacobi has yet to keep.
+    given_up: float = math.inf
 
     @classmethod
     def of(cls, system: HybridSystem, policy: Policy) -> "TraceHistory":
@@ -171,7 +173,13 @@ class TraceSteps:
             ledger.restart(0)
             if work > INCOMPLETE_PATIENCE * self._to_beat:
                 self._change_smoother(False)
-                work = self._to_beat
+                self._history.given_up, work = work, self._to_beat
+        elif self.ladder.factor is None and steps:
+            given_up, self._history.given_up = self._history.given_up, math.inf
+            if work > given_up:
+                ledger.restart(0)
+                self._change_smoother(True)
+                work = given_up
         self._to_beat = math.inf
         ledger.count(work if self.ladder.factor is None and steps else None)
 
