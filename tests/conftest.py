@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 # Forms are compiled far more often here than they are run.
 os.environ.setdefault("PYOP2_CFLAGS", "-O0")
+# With threads, PT-Scotch partitions a mesh differently from run to run.
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 import petsc_bras  # noqa: F401
 
