@@ -83,11 +83,13 @@ def calibrate(ksp: PETSc.KSP, target: float, solve: Callable[[], object]) -> Non
     (low, high), inner = CALIBRATION_WINDOW, iterating(ksp)
     if inner.its <= 1 or (inner == ksp and ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED):
         return
+    before = None
     for attempt in range(CALIBRATION_TRIES):
         ratio = true_residual(ksp) / target
         if not (inner.is_converged and ratio > 0) or (ratio <= high and (ratio >= low or attempt >= 2)):
             break
-        inner.setTolerances(rtol=min(0.9 * inner.rtol / ratio, 0.5))
+        stuck, before = ratio > high and inner.its == before, inner.its  # its last step overshot in its own norm
+        inner.setTolerances(rtol=min((0.5 if stuck else 0.9) * inner.rtol / ratio, 0.5))
         solve()
 
 
