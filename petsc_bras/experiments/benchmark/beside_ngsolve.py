@@ -18,7 +18,7 @@ from ..results import Record
 from ..tables import section
 from ..timing import Run
 from . import totals
-from .ratios import COUNTS, FAST, fastest, row_start, speed_up
+from .ratios import FAST, fastest, row_start, speed_up
 
 PEERS = ("Cholesky", "BDDC", "BDDC with AMG")
 #: A peer whose cell integrals of the potential are further than this from ours has solved another problem.
@@ -80,9 +80,10 @@ def ngsolve_case(python: str, shape: str, n: int, degree: int) -> Record:
             runs[label] = {"true_residual": float(outcome["residual"]), "extra": {"difference": difference}}
             runs[label] |= {"converged": difference < AGREEMENT, "reason": f"{difference:.0e} from our solution"}
     for label, repeats in times.items():
-        samples = {f"total {count}": [totals.total(some, count) for some in repeats] for count in COUNTS}
-        runs[label] |= {"solver": label, "samples": samples | {"repeated": [*map(totals.pace, repeats)]}}
-    return {"dofs": _system(mesh, degree).space.dim(), "ngsolve": str(outcome["version"]), "runs": [*runs.values()]}
+        samples = totals.total_samples(repeats) | {"repeated": [*map(totals.pace, repeats)]}
+        runs[label] |= {"solver": label, "samples": samples}
+    dofs = caller.solution.function_space().dim()
+    return {"dofs": dofs, "ngsolve": str(outcome["version"]), "runs": [*runs.values()]}
 
 
 def _row(record: Record) -> Record:

@@ -73,9 +73,14 @@ def pace(times: Sequence[float]) -> float:
     return statistics.median(times[-max(LAST_SOLVES, len(times) // 4) :])
 
 
-def total(times: Sequence[float], count: int) -> float:
+def _total(times: Sequence[float], count: int) -> float:
     """The seconds to the end of so many solves, with a shorter run carried on at its pace."""
     return sum(times[:count]) + pace(times) * max(count - len(times), 0)
+
+
+def total_samples(repeats: Sequence[Sequence[float]]) -> dict[str, list[float]]:
+    """A run's samples for each of the COUNTS, from the times of the solves in each repeat."""
+    return {f"total {count}": [_total(times, count) for times in repeats] for count in COUNTS}
 
 
 def compare_totals(make_system: Callable[[Any], System], mesh: Any, small: Any, solvers: dict[str, Any]) -> Record:
@@ -96,17 +101,20 @@ def compare_totals(make_system: Callable[[Any], System], mesh: Any, small: Any, 
     for repeat in range(REPEATS):
         for label, caller in callers.items():
             others = [found[0] for peer, found in samples.items() if repeat and peer not in (label, FAST)]
-            behind = others and all(t > HOPELESS * min(ts) for t, *ts in zip(samples[label][0], *others, strict=True))
+            behind = others and all(
+                _total(samples[label][0], count) > HOPELESS * min(_total(times, count) for times in others)
+                for count in COUNTS
+            )
             if behind and label != FAST:
                 continue
             if not repeat and solvers[label].get("pc_type") in ("python", "bras_hybridization"):
                 caller.first()
                 caller.calibrate(solvers[label]["ksp_rtol"])
             done = solve_times(caller, OUR_SECONDS if label == FAST else PEER_SECONDS)
-            samples[label].append([total(done, count) for count in COUNTS])
+            samples[label].append(done)
             target = solvers[label]["ksp_rtol"] * (1 if label == FAST else PEER_SLACK)
             runs[label] = run = Run.of(label, solvers[label], caller.ksp, target)
-            run.samples = {f"total {count}": [*times] for count, *times in zip(COUNTS, *samples[label], strict=True)}
+            run.samples = total_samples(samples[label])
             run.extra = {"peak_mb": caller.measure_peak(), "solves_done": len(done)}
             caller.destroy()
     return {"dofs": make_system(mesh).space.dim(), "runs": [dataclasses.asdict(run) for run in runs.values()]}
