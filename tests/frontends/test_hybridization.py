@@ -214,14 +214,16 @@ def grad_div():
     ids=["layers", "elasticity", "grad-div"],
 )
 def test_a_crawl_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(system, shared_folder):
-    system, options = system(), HYBRID | {"trace_ksp_rtol": 1e-8}
+    borderline, system, options = system is grad_div, system(), HYBRID | {"trace_ksp_rtol": 1e-8}
     ilu, ours = (
         solver_of(system.form, system.rhs, options | more, system.bcs) for more in ({"trace_pc_type": "bjacobi"}, {})
     )
     assert_same(solved(ours), solved(ilu), 1e-6)
     assert traces_of(ours).its <= 1.6 * traces_of(ilu).its
-    for _ in range(2):  # on some partitions, block Jacobi gets one solve to keep its promise
+    if borderline:  # on some partitions, block Jacobi gets one solve to keep its promise
         solved(ours)
+    assert "incomplete" in view_of(ours.snes.ksp, shared_folder)
+    solved(ours)
     assert traces_of(ours).its <= 1.1 * traces_of(ilu).its and "incomplete" in view_of(ours.snes.ksp, shared_folder)
 
 
