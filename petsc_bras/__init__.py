@@ -3,15 +3,15 @@
 from .native import plugin as _plugin  # first: it starts PETSc with the command line
 
 # isort: split
-from .algebra.fast.assembly import inverse_matrix
-from .algebra.krylov.spectrum import extreme_eigenvalues
-from .algebra.saddle.gram import inverse_factor, mass_factor, schur_factor
-from .algebra.saddle.schur import schur_matrix
-from .errors import BrasError
+from .cells.fast.assembly import inverse_matrix
+from .core.errors import BrasError
+from .core.spectrum import extreme_eigenvalues
 from .frontends.arrays import elements_from_arrays
 from .frontends.attached import attach, attach_factor, matrix_free
 from .frontends.firedrake.contrast import metric_contrast
 from .frontends.forms import elements_from_form
+from .schur.complement import schur_matrix
+from .schur.gram import inverse_factor, mass_factor, schur_factor
 from .solvers.presets import mixed_poisson_options
 from .version import VERSION
 

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 from firedrake import DirichletBC, FunctionSpace, TestFunction, TrialFunction, dx, inner
 
-from petsc_bras.problems.meshes import unit_mesh
+from petsc_bras.bench.problems.meshes import unit_mesh
 
 CASES = {}
 EARTH_RADIUS = 6.371e6

@@ -8,7 +8,7 @@ import shutil
 import pytest
 from petsc4py import PETSc
 
-from petsc_bras.experiments import results
+from petsc_bras.bench import results
 
 from helpers import ROOT, command, compiled, parses, succeed
 

@@ -9,7 +9,7 @@ from typing import NoReturn
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import BrasError
+from ..core.errors import BrasError
 
 #: PETSc reads these only as it finishes.
 _READ_AT_EXIT = (

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import together
-from ..experiments import campaign
-from ..experiments.benchmark import plot, report, suites
+from ..bench import campaign
+from ..bench.benchmark import plot, report, suites
+from ..core.errors import together
 from . import arguments, launching
 
 

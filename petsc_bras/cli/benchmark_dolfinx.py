@@ -9,9 +9,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import together
-from ..experiments import campaign
-from ..experiments.benchmark import whole_calls
+from ..bench import campaign
+from ..bench.benchmark import whole_calls
+from ..core.errors import together
 from . import arguments, launching
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from ..problems import biharmonic
+from ..bench.problems import biharmonic
 from . import arguments, comparison
 
 _VARIANTS = ("diagonal", "bras", "tuned", "mumps")

@@ -9,12 +9,12 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import BrasError
-from ..experiments import results
-from ..experiments.tables import markdown
-from ..experiments.timing import Bench, Inspect, Run, warm_up
-from ..problems import gmsh, meshes
-from ..problems.system import System
+from ..bench import results
+from ..bench.problems import gmsh, meshes
+from ..bench.problems.system import System
+from ..bench.tables import markdown
+from ..bench.timing import Bench, Inspect, Run, warm_up
+from ..core.errors import BrasError
 from . import arguments
 from .arguments import Parser, say
 

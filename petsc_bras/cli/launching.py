@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import BrasError
+from ..core.errors import BrasError
 from . import arguments
 
 #: Python's own "-c" or "-m" must be gone from the command line before the import, or PETSc takes it for an option.

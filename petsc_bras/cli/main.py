@@ -11,7 +11,7 @@ from typing import NoReturn
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import all_arrive, underlying
+from ..core.errors import all_arrive, underlying
 
 #: A fault that only some ranks have met aborts the run, once the others have had this long to meet it too.
 AGREEMENT_SECONDS = 10

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from ..algebra.krylov.spectrum import extreme_eigenvalues
+from ..bench.problems import mass, meshes
+from ..core.spectrum import extreme_eigenvalues
 from ..frontends.firedrake.contrast import metric_contrast
-from ..problems import mass, meshes
 from . import arguments, comparison
 
 FAMILIES = ("Lagrange", "Bernstein", "N1curl", "N2curl", "RT", "BDM", "Q", "RTCF", "DG")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from ..problems import meshes, mixed_poisson
+from ..bench.problems import meshes, mixed_poisson
 from . import arguments, comparison
 
 _SPLITS = ("diag", "hybrid", "bras", "triangular")

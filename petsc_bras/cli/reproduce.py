@@ -12,9 +12,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import BrasError
-from ..experiments import campaign
-from ..experiments.reproduction import cases, report
+from ..bench import campaign
+from ..bench.reproduction import cases, report
+from ..core.errors import BrasError
 from . import arguments, launching
 
 

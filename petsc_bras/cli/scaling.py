@@ -11,9 +11,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import together
-from ..experiments import campaign
-from ..experiments.scaling import measure, model, report
+from ..bench import campaign
+from ..bench.scaling import measure, model, report
+from ..core.errors import together
 from . import arguments, launching
 
 

@@ -8,8 +8,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..elements import CellGroup, Elements, chunks
-from ..errors import BrasError, together
+from ..core.elements import CellGroup, Elements, chunks
+from ..core.errors import BrasError, together
 from ..native.kernels import Array, kernels
 from ..native.plugin import INDEX, SCALAR
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from ..algebra.parallel.cell_matrix import CellMatrix
-from ..elements import Elements
-from ..errors import BrasError
+from ..core.cell_matrix import CellMatrix
+from ..core.elements import Elements
+from ..core.errors import BrasError
 from ..native import plugin
 from ..native.carriers import carried, carry
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse.csgraph
 from mpi4py import MPI
 
-from ..errors import BrasError
+from ..core.errors import BrasError, Refusal
 from ..native.kernels import Array
 from ..native.plugin import SCALAR
 
@@ -62,17 +62,24 @@ def different_spaces() -> BrasError:
 
 
 def real_block() -> BrasError:
-    return BrasError("BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.")
+    return BrasError(
+        "BRAS cannot invert a Real block, which belongs to no cell. Split it off with fieldsplit.",
+        refusal=Refusal.REAL_BLOCK,
+    )
 
 
 def several_meshes() -> BrasError:
-    return BrasError("The form's fields are on several meshes. Use fieldsplit, with one mesh to a split.")
+    return BrasError(
+        "The form's fields are on several meshes. Use fieldsplit, with one mesh to a split.",
+        refusal=Refusal.SEVERAL_MESHES,
+    )
 
 
 def zero_form() -> BrasError:
     return BrasError(
         "The form is zero, so it is not positive definite. Under fieldsplit, BRAS belongs on the mass block: make "
-        "that split 0, with -pc_fieldsplit_0_fields if need be."
+        "that split 0, with -pc_fieldsplit_0_fields if need be.",
+        refusal=Refusal.NOT_DEFINITE,
     )
 
 

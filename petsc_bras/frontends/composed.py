@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ..elements import Elements
+from ..core.elements import Elements
 from ..native.kernels import Array
 from .arrays import elements_from_arrays
 

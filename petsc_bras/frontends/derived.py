@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ..elements import CellGroup, Elements
+from ..core.elements import CellGroup, Elements
 from ..native import plugin
 from ..native.kernels import Array
 from .attached import elements_of

@@ -4,8 +4,8 @@ import itertools
 
 from petsc4py import PETSc
 
-from ..elements import Elements
-from ..errors import BrasError, together
+from ..core.elements import Elements
+from ..core.errors import BrasError, Refusal, together
 from . import attached, composed, derived, plex, reduced
 from .firedrake import solvers as firedrake
 
@@ -38,7 +38,7 @@ def find_elements(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None, *,
     # Firedrake shows its forms only during its own solves, and a program may use their KSP between those.
     elements = next(filter(None, found), previous if same_matrix else None)
     if elements is None:
-        raise BrasError(MISSING)
+        raise BrasError(MISSING, refusal=Refusal.NO_ELEMENTS)
     comm = matrix.comm.tompi4py()
     rows = elements.comm.allreduce(elements.size) if elements.comm.size == comm.size else -1
     if kept is not None and rows > kept.getSize():

@@ -3,8 +3,8 @@
 import sys
 from typing import Any
 
-from ..elements import Elements
-from ..errors import BrasError
+from ..core.elements import Elements
+from ..core.errors import BrasError
 from .dolfinx import forms as dolfinx
 from .firedrake import forms as firedrake
 

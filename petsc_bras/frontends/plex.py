@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.parallel.probe import is_operator
-from ..elements import Elements
-from ..errors import BrasError
+from ..core.elements import Elements
+from ..core.errors import BrasError
+from ..core.probe import is_operator
 from ..native import plugin
 from .composed import from_global_rows
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.parallel.numbering import Numbering
-from ..elements import Elements
+from ..core.elements import Elements
+from ..core.numbering import Numbering
 from ..native import plugin
 
 

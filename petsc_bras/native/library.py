@@ -62,7 +62,7 @@ class Library:
         self.accumulate = _declare(c.accumulate, _N, _A, _A, _A)
         # fronts.c
         self.factorise = _declare(c.factorise, _A, _A, result=_N)
-        # hybrid.c
+        # cell_inverses.c
         self.hybrid_invert = _declare(c.hybrid_invert, _A, _N, _N, _A, _A, _A, _A, _A, _A, _A)
         self.hybrid_apply = _declare(c.hybrid_apply, _A, _N, _N, _A, _A, _A, _A)
         self.hybrid_shares = _declare(c.hybrid_shares, _A, _N, _N, _A, _A, _N, _A, _A)

@@ -6,9 +6,9 @@ from typing import TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.bras.choice import choose_weights
-from ..algebra.parallel.probe import MISMATCH_LIMIT, fixed_diagonal
-from ..errors import BrasError, warn
+from ..cells.choice import choose_weights
+from ..core.errors import BrasError, warn
+from ..core.probe import MISMATCH_LIMIT, fixed_diagonal
 from ..native import plugin
 from ..native.kernels import Array
 from .freshness import Cache, Source

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from petsc4py import PETSc
 
-from ..algebra.parallel.inner import options_under, supplied
-from ..algebra.parallel.operators import conjugated
-from ..errors import BrasError, underlying
+from ..core.errors import BrasError, underlying
+from ..core.inner import options_under, supplied
+from ..core.operators import conjugated
 from ..native import plugin
 from .freshness import Cache, Depth, Held
 from .options import Option, Settings

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from ..algebra.parallel.inner import supplied
-from ..algebra.solve.ladder import Policy
+from ..core.inner import supplied
+from ..solve.ladder import Policy
 from .options import Option, Settings
 
 FACTOR = Option("pc_bras_factor", "auto", "Whether to factorise the reduced system", ("auto", "always", "never"))

@@ -18,13 +18,13 @@ from typing import Any, Generic, TypeVar
 
 from petsc4py import PETSc
 
-from ..algebra.bras.support import on_support
-from ..algebra.parallel.cell_matrix import cells_of
-from ..algebra.parallel.fields import RowFields
-from ..algebra.parallel.numbering import FreeNumbering
-from ..algebra.parallel.probe import fingerprint, stored_checksum
-from ..elements import Elements, Factors
-from ..errors import BrasError
+from ..cells.support import on_support
+from ..core.cell_matrix import cells_of
+from ..core.elements import Elements, Factors
+from ..core.errors import BrasError
+from ..core.fields import RowFields
+from ..core.numbering import FreeNumbering
+from ..core.probe import fingerprint, stored_checksum
 from ..frontends import derived, finding
 from ..frontends.firedrake.solvers import watch_form
 from ..native import plugin

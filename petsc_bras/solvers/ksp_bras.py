@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 from petsc4py import PETSc
 
-from ..algebra.factor.factor import Factor
-from ..algebra.parallel.inner import destroy
-from ..algebra.parallel.operators import conjugated
-from ..algebra.solve.mass import MassSolver
-from ..algebra.solve.refinement import Outcome
-from ..errors import BrasError
+from ..core.errors import BrasError
+from ..core.inner import destroy
+from ..core.operators import conjugated
 from ..frontends.finding import ORIGINAL
 from ..native import plugin
 from ..native.kernels import kernels
+from ..precond.factor.factor import Factor
+from ..solve.mass import MassSolver
+from ..solve.refinement import Outcome
 from .cells import describe_match
 from .context import Context, reported
 from .freshness import Depth

@@ -10,9 +10,9 @@ from dolfinx.fem import petsc as fem_petsc
 from dolfinx.fem.petsc import LinearProblem as AssembledProblem
 from petsc4py import PETSc
 
-from ..algebra.parallel.inner import destroy, imposed
-from ..algebra.parallel.matrices import copy_null_spaces
-from ..errors import BrasError
+from ..core.errors import BrasError
+from ..core.inner import destroy, imposed
+from ..core.matrices import copy_null_spaces
 from ..frontends.attached import attach_later, matrix_free
 from ..frontends.dolfinx.forms import elements_from_form
 

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-from ..algebra.fast.assembly import AssembledInverse
-from ..algebra.fast.cellwise import CellSystem, prefers_rows
-from ..algebra.fast.summed import SummedCells
-from ..algebra.fast.tensor import TensorSystem, is_worthwhile
-from ..algebra.parallel.cell_matrix import cells_of
-from ..algebra.parallel.fields import RowFields, row_fields
-from ..algebra.parallel.inner import destroy
-from ..algebra.parallel.probe import MISMATCH_LIMIT, fixed_diagonal, times
-from ..algebra.solve.altered import AlteredRows
-from ..algebra.solve.ladder import Ladder, Ledger, Policy
-from ..algebra.solve.mass import MassSolver, cell_mismatch
-from ..algebra.solve.operator import TrueOperator
-from ..elements import Elements, Factors, no_factors
-from ..errors import BrasError
+from ..cells.fast.assembly import AssembledInverse
+from ..cells.fast.cellwise import CellSystem, prefers_rows
+from ..cells.fast.summed import SummedCells
+from ..cells.fast.tensor import TensorSystem, is_worthwhile
+from ..core.cell_matrix import cells_of
+from ..core.elements import Elements, Factors, no_factors
+from ..core.errors import BrasError
+from ..core.fields import RowFields, row_fields
+from ..core.inner import destroy
+from ..core.probe import MISMATCH_LIMIT, fixed_diagonal, times
+from ..core.true_operator import TrueOperator
 from ..frontends.firedrake.solvers import is_declared_constant
 from ..native import plugin
 from ..native.kernels import Array
+from ..precond.altered import AlteredRows
+from ..solve.ladder import Ladder, Ledger, Policy
+from ..solve.mass import MassSolver, cell_mismatch
 from .cells import Disagreement, Weights, constrained_diagonal
 from .context import SETUP_EVENT
 from .freshness import Cache, Depends, Held, Source

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from ..errors import BrasError
+from ..core.errors import BrasError
 from ..native import plugin
 
 Value = TypeVar("Value", str, bool, int, float)

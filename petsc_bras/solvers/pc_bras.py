@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
-from ..algebra.solve.mass import MassSolver
+from ..cells.method import WEIGHTS as WEIGHT_KINDS
 from ..native import plugin
 from ..native.kernels import kernels
+from ..solve.mass import MassSolver
 from . import factoring
 from .context import PCContext, reported
 from .freshness import Depth, Record

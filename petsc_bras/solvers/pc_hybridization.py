@@ -6,23 +6,23 @@ from collections.abc import Iterator
 
 from petsc4py import PETSc
 
-from ..algebra.parallel.cell_matrix import cells_of
-from ..algebra.parallel.inner import destroy
-from ..algebra.parallel.operators import conjugated
-from ..algebra.parallel.probe import mismatch
-from ..algebra.saddle.hybrid import HybridSystem, Values
-from ..algebra.saddle.null_traces import null_traces
-from ..algebra.solve import traces
-from ..algebra.solve.hybrid import HybridSolver
-from ..algebra.solve.operator import TrueOperator
-from ..algebra.solve.refinement import ROUNDING_FLOOR, Outcome
-from ..algebra.solve.trace_steps import TraceHistory
-from ..algebra.solve.traces import TraceKSP, TraceSolver
-from ..errors import BrasError
+from ..core.cell_matrix import cells_of
+from ..core.errors import BrasError
+from ..core.inner import destroy
+from ..core.operators import conjugated
+from ..core.probe import mismatch
+from ..core.true_operator import TrueOperator
 from ..frontends import attached
 from ..frontends.firedrake.solvers import is_declared_constant, present_state
 from ..native import plugin
 from ..native.kernels import Array, kernels
+from ..reduce.hybridization import HybridSystem, Values
+from ..reduce.null_traces import null_traces
+from ..solve import traces
+from ..solve.hybrid import HybridSolver
+from ..solve.refinement import ROUNDING_FLOOR, Outcome
+from ..solve.trace_steps import TraceHistory
+from ..solve.traces import TraceKSP, TraceSolver
 from . import factoring
 from .cells import Disagreement, constrained_diagonal, describe_match
 from .context import PCContext, reported
@@ -85,7 +85,8 @@ class HybridizationPC(PCContext):
         except BrasError as error:
             raise BrasError(
                 f"bras_hybridization has no usable element matrices for the system. {error} Where only the first "
-                "block has them, use fieldsplit with bras_schur."
+                "block has them, use fieldsplit with bras_schur.",
+                refusal=error.refusal,
             ) from None
 
     def _build(self, pc: PETSc.PC) -> HybridSolver:

@@ -5,15 +5,15 @@ from contextlib import ExitStack
 
 from petsc4py import PETSc
 
-from ..algebra.lsamgdd import hierarchy
-from ..algebra.lsamgdd.smoother import Schwarz
-from ..algebra.parallel.inner import create_inner, destroy, set_up_inner
-from ..algebra.parallel.matrices import as_aij
-from ..algebra.saddle.gram import check_factor
-from ..errors import BrasError
+from ..core.errors import BrasError
+from ..core.inner import create_inner, destroy, set_up_inner
+from ..core.matrices import as_aij
 from ..frontends.attached import FACTOR_KEY
 from ..native.carriers import carried, carry
 from ..native.plugin import SCALAR
+from ..schur.gram import check_factor
+from ..schur.lsamgdd import hierarchy
+from ..schur.lsamgdd.smoother import Schwarz
 from .context import PCContext, reported
 from .freshness import Depends, Depth, Held
 from .options import Option

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..algebra.parallel.matrices import as_aij, to_rows
-from ..errors import BrasError
+from ..core.errors import BrasError
+from ..core.matrices import as_aij, to_rows
 from ..native.plugin import SCALAR
 from .context import PCContext, reported
 from .freshness import Depends, Depth, Held

@@ -8,22 +8,22 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.bras.method import WEIGHTS as WEIGHT_KINDS
-from ..algebra.bras.signs import positive
-from ..algebra.parallel.inner import create_inner, destroy, set_up_inner
-from ..algebra.parallel.matrices import as_aij
-from ..algebra.parallel.numbering import FreeNumbering
-from ..algebra.parallel.probe import fixed_diagonal
-from ..algebra.saddle.cell_schur import CellSchur
-from ..algebra.saddle.gram import bras_factor, diagonal_factor, diagonal_root, root_factor, schur_factor
-from ..algebra.saddle.schur import BLOCKS, SchurProduct, cell_constants, diagonal_inverse
-from ..elements import Elements
-from ..errors import BrasError
+from ..cells.method import WEIGHTS as WEIGHT_KINDS
+from ..cells.signs import positive
+from ..core.elements import Elements
+from ..core.errors import BrasError
+from ..core.inner import create_inner, destroy, set_up_inner
+from ..core.matrices import as_aij
+from ..core.numbering import FreeNumbering
+from ..core.probe import fixed_diagonal
 from ..frontends.finding import find_elements
 from ..frontends.firedrake.blocks import AssembledBlock
 from ..frontends.firedrake.solvers import implicit_context
 from ..native import plugin
 from ..native.kernels import Array
+from ..schur.cell_schur import CellSchur
+from ..schur.complement import BLOCKS, SchurProduct, cell_constants, diagonal_inverse
+from ..schur.gram import bras_factor, diagonal_factor, diagonal_root, root_factor, schur_factor
 from . import pc_bras
 from .cells import Weights, constrained_diagonal
 from .context import PCContext, reported

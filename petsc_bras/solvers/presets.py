@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..algebra.parallel.inner import ONE_SWEEP, Options, gamg
-from ..errors import BrasError
+from ..core.errors import BrasError
+from ..core.inner import ONE_SWEEP, Options, gamg
 
 VARIANTS = ("triangular", "diag", "hybrid", "bras")
 

@@ -7,8 +7,8 @@ import sys
 import pytest
 from petsc4py import PETSc
 
-from petsc_bras.errors import BrasError, underlying
-from petsc_bras.experiments import results
+from petsc_bras.bench import results
+from petsc_bras.core.errors import BrasError, underlying
 
 import msh
 from helpers import COMM, ROOT, command, refuse, run, succeed

@@ -4,7 +4,7 @@ import firedrake as fd
 import pytest
 
 from petsc_bras import BrasError, metric_contrast
-from petsc_bras.problems.meshes import rotated_stretch, unit_mesh
+from petsc_bras.bench.problems.meshes import rotated_stretch, unit_mesh
 
 pytestmark = pytest.mark.mpi
 

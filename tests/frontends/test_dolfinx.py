@@ -13,9 +13,9 @@ from petsc4py import PETSc
 from ufl import div, ds, dx, inner
 
 import petsc_bras
-from petsc_bras.experiments import campaign
-from petsc_bras.experiments.benchmark import dolfinx as benchmark
-from petsc_bras.experiments.benchmark import whole_calls
+from petsc_bras.bench import campaign
+from petsc_bras.bench.benchmark import dolfinx as benchmark
+from petsc_bras.bench.benchmark import whole_calls
 
 from dolfinx_cases import (
     FAST,

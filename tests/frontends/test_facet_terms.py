@@ -9,9 +9,9 @@ from firedrake import avg, div, dS, dS_h, dS_v, dx, grad, inner, jump
 from petsc4py import PETSc
 
 import petsc_bras
-from petsc_bras.problems.meshes import unit_mesh
-from petsc_bras.problems.mixed_poisson import mixed_form, mixed_space
-from petsc_bras.problems.system import random_rhs
+from petsc_bras.bench.problems.meshes import unit_mesh
+from petsc_bras.bench.problems.mixed_poisson import mixed_form, mixed_space
+from petsc_bras.bench.problems.system import random_rhs
 
 from cases import mass
 from helpers import ROOT, assert_same, close, dense, summed, view_of

@@ -6,7 +6,7 @@ import pytest
 from petsc4py import PETSc
 
 import petsc_bras
-from petsc_bras.problems.meshes import unit_mesh
+from petsc_bras.bench.problems.meshes import unit_mesh
 
 from helpers import COMM, SOLVERS, applied, assert_same, close, dense, dense_bras, make_ksp, spectrum
 
@@ -60,7 +60,7 @@ def test_dense_formula_from_the_broken_space(family, degree, dim):
     ],
 )
 def test_affine_cells_share_the_fewest_matrices(family, degree, dim, formats, monkeypatch):
-    monkeypatch.setattr("petsc_bras.algebra.fast.shared.LARGEST_RANK", 6)
+    monkeypatch.setattr("petsc_bras.cells.fast.shared.LARGEST_RANK", 6)
     mesh = unit_mesh(dim, 12 // (dim - 1), perturb=0.15)
     form = mass(fd.FunctionSpace(mesh, family, degree))
     petsc_bras.attach(operator := fd.assemble(form).petscmat, petsc_bras.elements_from_form(form))

@@ -6,12 +6,12 @@ import pytest
 from firedrake import div, ds, dx, inner
 from petsc4py import PETSc
 
-from petsc_bras.algebra.solve import trace_steps
-from petsc_bras.experiments.timing import Bench, true_residual
-from petsc_bras.problems import hard
-from petsc_bras.problems.meshes import unit_mesh
-from petsc_bras.problems.mixed_poisson import mixed_form, mixed_space, mixed_system
-from petsc_bras.problems.system import System, random_rhs
+from petsc_bras.bench.problems import hard
+from petsc_bras.bench.problems.meshes import unit_mesh
+from petsc_bras.bench.problems.mixed_poisson import mixed_form, mixed_space, mixed_system
+from petsc_bras.bench.problems.system import System, random_rhs
+from petsc_bras.bench.timing import Bench, true_residual
+from petsc_bras.solve import trace_steps
 
 from helpers import assert_same, events, view_of
 

@@ -8,9 +8,9 @@ import pytest
 from firedrake import Function, FunctionSpace, TestFunction, dx, inner
 
 import petsc_bras
-from petsc_bras.algebra.bras.choice import choose_weights
-from petsc_bras.problems.meshes import unit_mesh
-from petsc_bras.problems.mixed_poisson import mixed_form, mixed_space
+from petsc_bras.bench.problems.meshes import unit_mesh
+from petsc_bras.bench.problems.mixed_poisson import mixed_form, mixed_space
+from petsc_bras.cells.choice import choose_weights
 from petsc_bras.solvers.presets import prefixed
 
 from cases import mass, square, submesh, zero_on

@@ -7,7 +7,7 @@ import pytest
 from firedrake import Function, FunctionSpace, TestFunction, dx, inner
 
 import petsc_bras
-from petsc_bras.problems.meshes import rotated_stretch, unit_mesh
+from petsc_bras.bench.problems.meshes import rotated_stretch, unit_mesh
 from petsc_bras.solvers.presets import prefixed
 
 from cases import CASES, mass, square, zero_on

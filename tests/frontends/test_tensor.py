@@ -7,10 +7,10 @@ from firedrake import dx, inner
 from petsc4py import PETSc
 
 import petsc_bras
-from petsc_bras.experiments.timing import inside
+from petsc_bras.bench.problems.meshes import unit_mesh
+from petsc_bras.bench.problems.system import random_rhs
+from petsc_bras.bench.timing import inside
 from petsc_bras.frontends.firedrake import forms
-from petsc_bras.problems.meshes import unit_mesh
-from petsc_bras.problems.system import random_rhs
 
 from helpers import Problem, applied, close, make_ksp, view_of
 

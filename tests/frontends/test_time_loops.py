@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import petsc_bras
-from petsc_bras.problems.meshes import rotated_stretch, unit_mesh
-from petsc_bras.problems.system import random_rhs
+from petsc_bras.bench.problems.meshes import rotated_stretch, unit_mesh
+from petsc_bras.bench.problems.system import random_rhs
 
 from cases import mass, square, zero_on
 from helpers import COMM, SOLVERS, assert_same, events, view_of

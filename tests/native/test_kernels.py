@@ -8,9 +8,10 @@ import pytest
 import scipy.sparse
 from petsc4py import PETSc
 
-from petsc_bras.algebra.fast import rows
+from petsc_bras.cells.fast import rows
 from petsc_bras.frontends import facets
-from petsc_bras.native import fronts, hybrid, loop, plugin, tensor
+from petsc_bras.native import cell_inverses as hybrid
+from petsc_bras.native import fronts, loop, plugin, tensor
 from petsc_bras.native.kernels import SINGLE, Kernels, aligned, available
 from petsc_bras.native.parts import Blocks, Encoding, Rows
 

@@ -5,7 +5,7 @@ import pytest
 from petsc4py import PETSc
 
 import petsc_bras
-from petsc_bras.algebra.bras.method import plain_inverse
+from petsc_bras.cells.method import plain_inverse
 
 from helpers import (
     COMM,
@@ -132,7 +132,7 @@ def test_another_pc_is_refused():
 
 @pytest.mark.parametrize(("rank", "form"), [(1, "shared1"), (2, "shared3"), (5, "shared6"), (7, "packed")])
 def test_shared_matrices_are_detected_and_one_odd_cell_undoes_that(rank, form, monkeypatch):
-    monkeypatch.setattr("petsc_bras.algebra.fast.shared.LARGEST_RANK", 6)
+    monkeypatch.setattr("petsc_bras.cells.fast.shared.LARGEST_RANK", 6)
     rng, problem = np.random.default_rng(rank), Problem.chain(0, cells=186, shared=3, interior=0)
     problem.matrices[:] = np.einsum("cr,rij->cij", rng.uniform(1, 2, (186, rank)), random_spd(rng, rank, 6))
     for odd in (False, True):

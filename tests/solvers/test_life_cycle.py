@@ -6,9 +6,9 @@ import weakref
 import firedrake as fd
 import pytest
 
-from petsc_bras.algebra.parallel.numbering import Numbering
-from petsc_bras.experiments import memory
-from petsc_bras.problems.meshes import unit_mesh
+from petsc_bras.bench import memory
+from petsc_bras.bench.problems.meshes import unit_mesh
+from petsc_bras.core.numbering import Numbering
 
 from cases import mass
 from helpers import COMM, SOLVERS, allocated

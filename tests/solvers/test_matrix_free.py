@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import petsc_bras
-from petsc_bras.algebra.parallel.cell_matrix import PRODUCTS_BEFORE_KEEPING
+from petsc_bras.core.cell_matrix import PRODUCTS_BEFORE_KEEPING
 
 from helpers import SOLVERS, Problem, applied, close, make_ksp, random, solve, vector_of, whole
 

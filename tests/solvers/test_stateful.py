@@ -59,7 +59,7 @@ class Line:
 
 @pytest.mark.parametrize("seed", range(12))
 def test_random_sequences(seed, monkeypatch):
-    monkeypatch.setattr("petsc_bras.algebra.fast.pairs.FEWEST_CELLS", 2)
+    monkeypatch.setattr("petsc_bras.cells.fast.pairs.FEWEST_CELLS", 2)
     play(Line(seed), seed, steps=60)
 
 

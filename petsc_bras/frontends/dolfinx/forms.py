@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...elements import CellGroup, Elements
-from ...errors import BrasError
+from ...core.elements import CellGroup, Elements
+from ...core.errors import BrasError, Refusal
 from ...native.kernels import Array
 from ...native.plugin import INDEX, SCALAR
 from .. import blocks
@@ -134,7 +134,7 @@ class _System:
                 fields: Block(form, fields) for fields, form in forms.items() if fields not in self._blocks
             }
         except BrasError as error:
-            return replace(record, groups=(), refusal=str(error))
+            return replace(record, groups=(), refusal=error)
         parts, name = [self._blocks[fields] for fields in forms], functools.partial(_name, spaces[0].mesh)
         groups = blocks.coupled_fields(forms, self._offsets, self._dofs, wanted)
         interior = any(part.has_interior_facets for part in parts)
@@ -144,7 +144,7 @@ class _System:
             prepare=lambda: hash(tuple(part.prepare() for part in parts)),
             factors=functools.partial(factors_of, spaces, parts[0], interior=interior),
             facet_terms="dS" * interior,
-            refusal="",
+            refusal=None,
         )
 
     def narrowed(self, record: Elements) -> Elements:
@@ -159,7 +159,10 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
     count, forms = _by_block(fem.form(form, dtype=SCALAR.type, form_compiler_options=dict(options or {})))
     bcs = tuple(bcs) if isinstance(bcs, Sequence) else () if bcs is None else (bcs,)
     if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-        raise BrasError("BRAS takes DirichletBC conditions only. Give the list that the matrix is assembled with.")
+        raise BrasError(
+            "BRAS takes DirichletBC conditions only. Give the list that the matrix is assembled with.",
+            refusal=Refusal.EQUATION_BC,
+        )
     spaces = _spaces(count, forms)
     comm = spaces[0].mesh.comm
     sizes = np.array(comm.allgather([s.dofmap.index_map.size_local * s.dofmap.index_map_bs for s in spaces]))

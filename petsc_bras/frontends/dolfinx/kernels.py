@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import BrasError, together
+from ...core.errors import BrasError, together
 from ...native.kernels import Array, kernels
 from ...native.plugin import SCALAR
 from ..blocks import unrolled

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...elements import Component, Factors, no_factors
+from ...core.elements import Component, Factors, no_factors
 from ...native.kernels import Array
 from .kernels import Block
 from .spaces import simple_spaces

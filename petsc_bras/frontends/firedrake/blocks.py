@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ...algebra.parallel.matrices import from_rows
+from ...core.matrices import from_rows
 from .judging import is_zero
 from .solvers import implicit_context
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ...errors import BrasError, together
+from ...core.errors import BrasError, together
 from ...native.kernels import Array
 
 #: The eigenvalues of the metric G_K under each pullback, from the singular values s of J_K and their product.

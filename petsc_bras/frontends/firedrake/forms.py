@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...elements import CHUNK_BYTES, CellGroup, Elements
-from ...errors import BrasError
+from ...core.elements import CHUNK_BYTES, CellGroup, Elements
+from ...core.errors import BrasError
 from ...native.kernels import Array
 from ...native.plugin import SCALAR
 from .. import blocks

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ...errors import BrasError
+from ...core.errors import BrasError, Refusal
 from .. import blocks
 
 _CELL_LOCAL = {"cell", "exterior_facet", "exterior_facet_vert", "exterior_facet_top", "exterior_facet_bottom"}
@@ -40,7 +40,8 @@ def _check_bilinear(form: Any) -> None:
     if isinstance(form, TensorBase):
         raise BrasError(
             "The operator is a Slate expression, from which BRAS cannot read element matrices. If it resembles a mass "
-            "matrix, give that UFL form as Jp. For the condensed system of HybridizationPC or SCPC, use gamg or lu."
+            "matrix, give that UFL form as Jp. For the condensed system of HybridizationPC or SCPC, use gamg or lu.",
+            refusal=Refusal.SLATE_EXPRESSION,
         )
     if is_zero(form):
         raise blocks.zero_form()
@@ -67,7 +68,8 @@ def space_of(form: Any, bcs: tuple[Any, ...]) -> Any:
     if not all(isinstance(bc, firedrake.DirichletBC) for bc in bcs):
         raise BrasError(
             "BRAS takes DirichletBC conditions only, as an EquationBC makes the operator nonsymmetric. Use gmres with "
-            "jacobi, or put BRAS under an AuxiliaryOperatorPC that has a DirichletBC in its place."
+            "jacobi, or put BRAS under an AuxiliaryOperatorPC that has a DirichletBC in its place.",
+            refusal=Refusal.EQUATION_BC,
         )
     return space
 

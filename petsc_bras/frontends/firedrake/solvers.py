@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-from ...algebra.parallel.probe import is_operator
-from ...elements import Elements
-from ...errors import BrasError
+from ...core.elements import Elements
+from ...core.errors import BrasError
+from ...core.probe import is_operator
 from ...native.kernels import Array, kernels
 from .forms import elements_from_form
 from .judging import expanded, is_zero

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...elements import Basis, Component, Factors, Pullback, WeightedMass, no_factors
-from ...errors import BrasError
+from ...core.elements import Basis, Component, Factors, Pullback, WeightedMass, no_factors
+from ...core.errors import BrasError
 from ...native.kernels import Array
 from .cells import Cells
 from .judging import facet_terms

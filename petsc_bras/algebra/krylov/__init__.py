@@ -1,1 +1,0 @@
-"""All estimates of eigenvalues."""

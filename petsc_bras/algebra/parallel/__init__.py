@@ -1,1 +1,0 @@
-"""Numberings, halos, and the passage between PETSc's objects and arrays."""

@@ -1,1 +1,0 @@
-"""Block systems: Schur complements and Gram factors."""

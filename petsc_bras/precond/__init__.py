@@ -1,0 +1,1 @@
+"""Preconditioners of a reduced system, behind one interface."""

@@ -1,0 +1,1 @@
+"""Schur complements, Gram factors and LS-AMG-DD."""
