@@ -68,7 +68,8 @@ def problem_of(form, options, bcs=(), load=None, **more):
 def check_solves(problem):
     problem.solve()
     matrix = dense(problem.A.convert("aij", PETSc.Mat()))
-    assert problem.solver.is_converged and close(whole(problem.x), np.linalg.solve(matrix, whole(problem.b)), 1e-7)
+    assert problem.solver.is_converged
+    assert close(whole(problem.x), np.linalg.solve(matrix, whole(problem.b)), 1e-7)
     return matrix
 
 

@@ -78,4 +78,5 @@ def test_every_error_and_warning_is_listed():
                 texts = [part.value for part in ast.walk(node.args[-1]) if isinstance(part, ast.Constant)]
                 messages.append("\0".join(text for text in texts if isinstance(text, str)))
     worded = [message for message in messages if len(message) > 30]  # the others pass on words from elsewhere
-    assert len(worded) > 70 and [text for text in worded if not any(part in text for part in listed)] == []
+    assert len(worded) > 70
+    assert [text for text in worded if not any(part in text for part in listed)] == []

@@ -38,4 +38,5 @@ def test_no_import_points_up():
         for name in imports(path)
         if name.startswith("petsc_bras.")
     ]
-    assert len(pairs) > 100 and [(module, name) for module, name in pairs if place(name) < place(module)] == []
+    assert len(pairs) > 100
+    assert [(module, name) for module, name in pairs if place(name) < place(module)] == []

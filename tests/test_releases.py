@@ -49,13 +49,15 @@ def test_programs_in_c(path, tmp_path):
 @each("commands.txt")
 def test_flags(path):
     lines = [words for line in path.read_text().splitlines() if (words := shlex.split(line, comments=True))]
-    assert lines and all(parses(script, words) for script, *words in lines)
+    assert lines
+    assert all(parses(script, words) for script, *words in lines)
 
 
 @each("results")
 def test_result_files_open_whole(path):
     files = sorted(path.rglob("*.json"))
-    assert len(files) > 10 and all(results.read(file) == json.loads(file.read_text()) for file in files)
+    assert len(files) > 10
+    assert all(results.read(file) == json.loads(file.read_text()) for file in files)
 
 
 @pytest.mark.parametrize(

@@ -37,30 +37,35 @@ def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(
     (program := tmp_path / "slowed.py").write_text(SLOWED)
     stock, file = succeed(sys.executable, MODEL, 6, 4, ranks=ranks, env=REPEATABLE), tmp_path / "fast.options"
     output = succeed("petsc-bras", "advise", "--output", file, program, 6, 4, ranks=ranks, env=REPEATABLE)
-    assert norms(output) == norms(stock) and output.count("Predicted gain of the whole run") == 1
+    assert norms(output) == norms(stock)
+    assert output.count("Predicted gain of the whole run") == 1
     rows = advice_table(output)
     (label,) = rows.keys() - {"wave_", "poisson_"}
     assert [rows[prefix]["our choice"] for prefix in ("wave_", label)] == [
         "bras_hybridization, matfree",
         "bras, matfree",
     ]
-    assert rows["poisson_"]["our choice"].startswith("none: not definite") and rows["wave_"]["space"] == "RT2 x DG1"
+    assert rows["poisson_"]["our choice"].startswith("none: not definite")
+    assert rows["wave_"]["space"] == "RT2 x DG1"
     assert (rows[label]["solves"], rows[label]["DOFs"]) == ("4", "361")
     assert "project(" in MODEL.read_text().splitlines()[int(rows[label]["made at"].removeprefix("model.py:")) - 1]
     advice = {name: value for name, value, _ in options_file.read(file)}
-    assert float(advice["wave_trace_ksp_rtol"]) < 1e-12 and float(advice[label + "ksp_rtol"]) <= 1e-8
+    assert float(advice["wave_trace_ksp_rtol"]) < 1e-12
+    assert float(advice[label + "ksp_rtol"]) <= 1e-8
 
     file.write_text(file.read_text() + f"-wave_ksp_view\n-{label}ksp_view\n")
     result = run("petsc-bras", "run", "--options", file, MODEL, 6, 4, ranks=ranks)
     assert result.returncode == 0 and "matched no solver" not in result.stderr, result.stderr
     assert result.stdout.count("type: bras_hybridization") == result.stdout.count("method: cg") == 4
-    assert "ImplicitMatrixContext" in result.stdout and "not used" not in result.stdout
+    assert "ImplicitMatrixContext" in result.stdout
+    assert "not used" not in result.stdout
     assert np.allclose(*(np.array(norms(text).split(), float) for text in (result.stdout, stock)), rtol=1e-7, atol=0)
 
 
 def test_an_endless_model_is_stopped_once_enough_has_been_seen():
     output = succeed("petsc-bras", "advise", "--enough", MODEL, 3, 10**9, ranks=2)
-    assert "norms" not in output and 30 < int(advice_table(output)["wave_"]["solves"]) < 1000
+    assert "norms" not in output
+    assert 30 < int(advice_table(output)["wave_"]["solves"]) < 1000
 
 
 OTHERS = """

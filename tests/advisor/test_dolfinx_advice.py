@@ -51,6 +51,7 @@ def test_advice_for_a_linear_problem_and_for_a_ksp_without_a_prefix(tmp_path):
     assert output.startswith(stock)
     assert choices == {"mass": "bras, matfree", "model": "bras", "drift": "none: not symmetric; a continuous field"}
     result = run("petsc-bras", "run", "--options", file, program, ranks=2)
-    assert (result.returncode, result.stderr) == (0, "") and result.stdout.endswith("types: bras bras gmres hon\n")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.endswith("types: bras bras gmres hon\n")
     found, expected = (np.array(re.match("norms: (.*)", text)[1].split(), float) for text in (result.stdout, stock))
     assert np.allclose(found, expected, rtol=1e-7, atol=0)

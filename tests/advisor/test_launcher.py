@@ -93,9 +93,12 @@ def test_the_table_comes_after_an_error_on_one_rank_and_odd_names_stay_text(prog
     ending = "PETSc.COMM_WORLD.rank and 1 / 0; PETSc.COMM_WORLD.barrier()"
     hurried = "import petsc_bras.advisor.listening as it; it.PATIENCE_SECONDS = 0.5\n" + SOLVING
     result = run("petsc-bras", "advise", "--output", tmp_path / "out", program(hurried), "a|\x1b[2J_", ending, ranks=2)
-    assert result.returncode and "ZeroDivisionError" in result.stderr
-    assert result.stdout.count(r"| a\|\x1b[2J_ |") == 1 and "its form is not known" in result.stdout
-    assert "no advice" in result.stdout and options_file.read(tmp_path / "out") == []
+    assert result.returncode
+    assert "ZeroDivisionError" in result.stderr
+    assert result.stdout.count(r"| a\|\x1b[2J_ |") == 1
+    assert "its form is not known" in result.stdout
+    assert "no advice" in result.stdout
+    assert options_file.read(tmp_path / "out") == []
 
 
 def test_the_table_comes_after_an_interrupt(program):
@@ -106,7 +109,8 @@ def test_the_table_comes_after_an_interrupt(program):
     ) as process:
         assert "ready\n" in iter(process.stdout.readline, "")
         process.send_signal(signal.SIGTERM)
-        assert "| a_ " in process.communicate(timeout=60)[0] and process.returncode == 130
+        assert "| a_ " in process.communicate(timeout=60)[0]
+        assert process.returncode == 130
 
 
 def test_the_version_is_the_same_everywhere():

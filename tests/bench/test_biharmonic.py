@@ -28,7 +28,8 @@ def test_the_solution_is_that_of_a_direct_solve(label, mat_type):
     run = bench.race(
         {label: biharmonic.named(label) | {"mat_type": mat_type}}, once=True, inspect=biharmonic.count_cycles
     )[0]
-    assert run.converged and (run.extra["v_cycles"] == run.iterations) == (label == "tuned")
+    assert run.converged
+    assert (run.extra["v_cycles"] == run.iterations) == (label == "tuned")
     assert fd.errornorm(expected, bench.solution) < 1e-7 * fd.norm(expected)
 
 
@@ -38,7 +39,8 @@ def test_outer_counts_with_exact_block_solves(degree, n, counts):
     for inverse, expected in zip(("diagonal", "bras"), counts, strict=True):
         exact = {"fieldsplit_0_ksp_type": "preonly", "fieldsplit_0_pc_type": "lu", "fieldsplit_1_schur_pc_type": "lu"}
         run = bench.run(inverse, biharmonic.solver(inverse) | exact, once=True)
-        assert run.converged and abs(run.iterations - expected) <= max(1, 0.05 * expected)
+        assert run.converged
+        assert abs(run.iterations - expected) <= max(1, 0.05 * expected)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +56,8 @@ def test_cg_counts_on_the_schur_complement(degree, n, inverse, expected):
         x, b = ksp.getOperators()[0].createVecs()
         b.array[:] = np.random.default_rng(COMM.rank).standard_normal(b.getLocalSize())
         ksp.solve(b, x)
-        assert ksp.is_converged and abs(ksp.its - expected) <= (0.15 if COMM.size == 1 else 0.4) * expected
+        assert ksp.is_converged
+        assert abs(ksp.its - expected) <= (0.15 if COMM.size == 1 else 0.4) * expected
 
 
 def test_one_option_is_enough_under_bras_schur_and_the_factor_is_checked():

@@ -71,8 +71,10 @@ def test_the_report_flags_what_differs_from_the_paper(tmp_path):
     records[0]["values"]["kappa_bras"] = 1.5
     report.write(records, len(everything), tmp_path)
     untimed = [row for row in rows_of(tmp_path / "comparison.csv") if "speed_up" not in row["quantity"]]
-    assert len(untimed) == 10 and [row["quantity"] for row in untimed if row["flagged"] == "True"] == ["kappa_bras"]
-    assert "**1.5 (1.3) !**" in (tmp_path / "report.md").read_text() and len(list(tmp_path.glob("*.png"))) == 4
+    assert len(untimed) == 10
+    assert [row["quantity"] for row in untimed if row["flagged"] == "True"] == ["kappa_bras"]
+    assert "**1.5 (1.3) !**" in (tmp_path / "report.md").read_text()
+    assert len(list(tmp_path.glob("*.png"))) == 4
     (row,) = rows_of(tmp_path / "mass.csv")
     assert int(row["cg_its_bras"]) <= int(row["chebyshev_its_bras"]) <= int(row["fixed_point_its_bras"])
 
@@ -118,14 +120,16 @@ def test_whole_calls_are_timed_five_times_in_turn_at_equal_residuals():
     for run in record["runs"]:
         counts = {kind: len(times) for kind, times in run["samples"].items()}
         assert counts == {"first": 1 if run["solver"] in mass.FACTORS else 5, "repeated": 5, "iteration": 5}
-        assert run["converged"] and run["true_residual"] <= 1e-10
+        assert run["converged"]
+        assert run["true_residual"] <= 1e-10
 
 
 @pytest.mark.parametrize(("seconds", "count"), [(0.1, 5), (3, 3), (100, 2)])
 def test_repeats_are_taken_in_turn_and_slow_ones_end_early(seconds, count):
     order = []
     samples = repeats.interleaved({label: lambda label=label: order.append(label) or seconds for label in "ab"})
-    assert "".join(order) == "ab" * count and samples == dict.fromkeys("ab", [seconds] * count)
+    assert "".join(order) == "ab" * count
+    assert samples == dict.fromkeys("ab", [seconds] * count)
 
 
 def test_whole_calls_of_block_solvers_reach_equal_residuals():
@@ -141,7 +145,9 @@ def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch)
     assert [run["solver"] for run in record["runs"]] == ["BRAS fast", "ICC", "Cholesky", "MUMPS", "CHOLMOD"]
     for run, (first, rest) in zip(record["runs"], ((1, 1), (2, 9), (60, 3), (999, 9), (999, 9)), strict=True):
         times = [times[0] for times in run["samples"].values()]
-        assert run["true_residual"] <= 1e-10 and times == sorted(set(times)) and run["extra"]["solves_done"] > 5
+        assert run["true_residual"] <= 1e-10
+        assert times == sorted(set(times))
+        assert run["extra"]["solves_done"] > 5
         run["samples"] = {name: [first + rest * (int(name.split()[1]) - 1)] for name in run["samples"]}
     problem = {"suite": "totals", "system": "mass", "shape": "square", "family": "Lagrange", "degree": 2}
     text = benchmark_report.report([record | {"problem": problem, "environment": {"ranks": 1}}])
@@ -215,13 +221,15 @@ def test_counts_from_the_log_and_the_model(tmp_path, capfd):
         tmp_path,
     )
     output = capfd.readouterr().out
-    assert "Cost model (not a measurement)" in output and "WARNING" not in output
+    assert "Cost model (not a measurement)" in output
+    assert "WARNING" not in output
     serial, parallel = sorted(map(results.read, tmp_path.glob("*.json")), key=campaign.ranks_of)
     runs = campaign.runs_of(parallel)
     assert abs(runs["BRAS fast"]["iterations"] - campaign.runs_of(serial)["BRAS fast"]["iterations"]) <= 1
     # Each of two operators sends once to the one neighbour and receives once, or the reverse, or both.
     for label, reductions in (("BRAS fast", 1), ("BRAS Chebyshev", 0)):
-        assert runs[label]["extra"]["reductions"] == reductions and runs[label]["extra"]["messages"] in (2, 4)
+        assert runs[label]["extra"]["reductions"] == reductions
+        assert runs[label]["extra"]["messages"] in (2, 4)
     predicted = {
         (row["method"], row["ranks"]): row for row in model.predictions(serial, parallel, model.Machine(latency=1e-3))
     }

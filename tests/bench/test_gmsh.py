@@ -83,7 +83,8 @@ def test_a_surface_keeps_its_third_coordinate_and_its_normals(read, version, sha
         msh.contents(points, {msh.TRIANGLE: halves} if shape == "triangles" else {msh.QUADRILATERAL: faces}, version)
     )
     outward = fd.assemble(fd.dot(fd.SpatialCoordinate(mesh) - fd.Constant((1, 1, 1)), fd.CellNormal(mesh)) * fd.dx)
-    assert mesh.geometric_dimension == 3 and outward == pytest.approx(24)
+    assert mesh.geometric_dimension == 3
+    assert outward == pytest.approx(24)
 
 
 @VERSIONS
@@ -91,5 +92,6 @@ def test_a_surface_keeps_its_third_coordinate_and_its_normals(read, version, sha
 @pytest.mark.parametrize(("shape", "dim", "volume"), [(msh.SQUARE, 2, 4), (msh.CORNER, 3, 4 / 3)], ids=["2D", "3D"])
 def test_a_vertex_that_no_cell_uses_is_left_out(read, version, listed, shape, dim, volume):
     mesh = read(msh.contents([*shape[0], [5, 5, 5]], ({msh.POINT: [[6]]} if listed else {}) | shape[1], version))
-    assert mesh.geometric_dimension == dim and fd.assemble(1 * fd.dx(mesh)) == pytest.approx(volume)
+    assert mesh.geometric_dimension == dim
+    assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(volume)
     assert fd.FunctionSpace(mesh, "Lagrange", 1).dim() == 5

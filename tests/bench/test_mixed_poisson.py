@@ -69,7 +69,8 @@ def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(degree, 
         for n in (8, 32)
     )
     small, large = (bench.run(variant, options, once=True) for bench in benches)
-    assert large.converged and large.iterations < 1.25 * small.iterations
+    assert large.converged
+    assert large.iterations < 1.25 * small.iterations
 
 
 @pytest.mark.parametrize(
@@ -134,4 +135,5 @@ def test_matrix_free_blocks_give_the_same_schur_complement_and_the_mass_block_is
         inner = solver.snes.ksp.pc.getFieldSplitSubKSP()[1].pc.getPythonContext().inner()
         matrices.append(dense(inner.getOperators()[1]))
     shapes = [tuple(argument.function_space().dim() for argument in form.arguments()) for form in assembled]
-    assert close(*matrices, 1e-13) and shapes == [(240, 72), (72, 240)]
+    assert close(*matrices, 1e-13)
+    assert shapes == [(240, 72), (72, 240)]

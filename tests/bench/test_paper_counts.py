@@ -31,4 +31,5 @@ def test_cg_iterations(row):
     ksp = make_ksp(operator, SOLVERS["element"], pc_bras_weights="multiplicity", ksp_rtol=1e-10)
     with system.rhs.dat.vec_ro as b:
         ksp.solve(b, b.duplicate())
-    assert ksp.is_converged and abs(ksp.its - row["cg_its_bras"]) <= max(2, 0.1 * row["cg_its_bras"])
+    assert ksp.is_converged
+    assert abs(ksp.its - row["cg_its_bras"]) <= max(2, 0.1 * row["cg_its_bras"])

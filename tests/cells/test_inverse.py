@@ -22,7 +22,8 @@ def test_the_plain_method_is_the_dense_formula_and_every_storage_is_the_plain_me
     assert close(dense(matrix), expected, 1e-12)
     assert spectrum(mass, dense(matrix))[0] >= 1 - 1e-12
     info = matrix.getInfo()
-    assert info["nz_allocated"] == info["nz_used"] == np.count_nonzero(mass) and info["mallocs"] == 0
+    assert info["nz_allocated"] == info["nz_used"] == np.count_nonzero(mass)
+    assert info["mallocs"] == 0
     operator = problem.operator()
     for storage, tolerance in (("aij", 1e-12), ("element", 1e-6), ("auto", 1e-6)):
         pc = make_ksp(operator, {"pc_type": "bras", "pc_bras_weights": weights, "pc_bras_storage": storage}).pc

@@ -63,6 +63,8 @@ def test_the_schur_bounds(seed, weights):
 
     (alpha_0, beta_0), (alpha_c, beta_c) = ends(np.zeros((len(g), len(g)))), ends(root @ adjoint(root))
     (low, high), slack = spectrum(mass, inverse)[[0, -1]], 1 + 1e-7
-    assert low <= alpha_0 * slack and beta_0 <= high * slack
-    assert min(1, alpha_0) <= alpha_c * slack and beta_c <= max(1, beta_0) * slack
+    assert low <= alpha_0 * slack
+    assert beta_0 <= high * slack
+    assert min(1, alpha_0) <= alpha_c * slack
+    assert beta_c <= max(1, beta_0) * slack
     assert not weights or beta_c / alpha_c <= beta_0 * slack

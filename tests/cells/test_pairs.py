@@ -42,7 +42,8 @@ def triangles(n, **more):
 def test_the_matching_is_that_of_its_twin(seed):
     dofs = np.array([np.random.default_rng([seed, k]).choice(40, 5, replace=False) for k in range(50)], np.int32)
     members, partner = pairs._matched(dofs, 40, 2)[0], twins.pair_cells(dofs, 2)
-    assert len(members) > 10 and members.tolist() == [[k, other] for k, other in enumerate(partner) if other > k]
+    assert len(members) > 10
+    assert members.tolist() == [[k, other] for k, other in enumerate(partner) if other > k]
 
 
 def test_the_pairs_sum_to_the_same_matrix_and_x_is_bras_on_them():
@@ -55,7 +56,8 @@ def test_the_pairs_sum_to_the_same_matrix_and_x_is_bras_on_them():
     ]
     dofs, matrices = zip(*(cell for some in COMM.allgather(cells) for cell in some), strict=True)
     mass, inverse = dense_bras(matrices, dofs, problem.size, "diagonal", problem.constrained)
-    assert len(dofs) < 0.65 * len(problem.dofs) and close(mass, problem.reference()[0], 1e-14)
+    assert len(dofs) < 0.65 * len(problem.dofs)
+    assert close(mass, problem.reference()[0], 1e-14)
     assert close(dense(plain_inverse(joined)), inverse, 1e-12)
 
 
@@ -69,7 +71,8 @@ def test_the_solve_is_right_on_fewer_dofs(sign, weights, shared_folder):
         ksp = make_ksp(problem.operator(mass), options, pc_bras_weights=weights)
         assert np.linalg.norm(mass @ solve(ksp, rhs) - rhs) <= 1.1e-11 * np.linalg.norm(rhs)
         sizes.append(ksp.getPythonContext().solver.cells.layout.skeleton.global_size)
-    assert sizes[1] < sizes[0] - 35 * (COMM.size == 1) and "with cells in pairs" in view_of(ksp, shared_folder)
+    assert sizes[1] < sizes[0] - 35 * (COMM.size == 1)
+    assert "with cells in pairs" in view_of(ksp, shared_folder)
 
 
 def test_the_second_cell_of_a_pair_is_named():

@@ -46,7 +46,8 @@ def test_an_installed_command_runs(installed):
 def test_the_installed_package_is_whole_and_healthy(installed):
     for command, name in (("library", ""), ("include", "/petscbras.h")):
         path = installed(command).strip() + name
-        assert "site-packages" in path and os.path.isfile(path)
+        assert "site-packages" in path
+        assert os.path.isfile(path)
     assert installed("doctor").count("ok  ") == 5
 
 
@@ -59,7 +60,8 @@ def test_the_doctor_names_an_unsupported_version_and_missing_headers(version, me
         f"__version__ = {version!r}\ndef get_config(): return {{'PETSC_DIR': '/none'}}"
     )
     result = run("petsc-bras", "doctor", env={"PYTHONPATH": f"{tmp_path}:{ROOT}", "PETSC_DIR": None})
-    assert result.returncode == 1 and message in result.stdout
+    assert result.returncode == 1
+    assert message in result.stdout
 
 
 def test_the_doctor_names_a_mismatch_of_petsc_and_of_mpi(tmp_path):

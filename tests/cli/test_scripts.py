@@ -22,15 +22,20 @@ def test_the_comparison_prints_once_and_writes_its_file(tmp_path):
     record = results.read(path)
     assert [run["solver"] for run in record["runs"]] == ["Jacobi", "ICC", "BRAS assembled", "BRAS fast"]
     assert all(output.count(f"| {run['solver']} ") == 1 and 0 < run["true_residual"] <= 1e-10 for run in record["runs"])
-    assert "WARNING" not in output and list(tmp_path.iterdir()) == [path]
-    assert record["problem"]["family"] == "RT" and 1800 < record["problem"]["dofs"] < 2200
-    assert record["environment"]["ranks"] == 2 and record["format_version"] == 1
+    assert "WARNING" not in output
+    assert list(tmp_path.iterdir()) == [path]
+    assert record["problem"]["family"] == "RT"
+    assert 1800 < record["problem"]["dofs"] < 2200
+    assert record["environment"]["ranks"] == 2
+    assert record["format_version"] == 1
 
 
 def test_petsc_options_choose_one_solver_and_help_lists_ours():
     chosen = "-ksp_type", "bras", "-ksp_bras_method", "chebyshev", "-mat_type", "matfree"
     output = succeed(*SCRIPT, "--dofs", 600, *chosen, "-ksp_view", "-log_view")
-    assert output.count("method: chebyshev") == 1 and "| Jacobi" not in output and "BRASMassMult" in output
+    assert output.count("method: chebyshev") == 1
+    assert "| Jacobi" not in output
+    assert "BRASMassMult" in output
     output = succeed(*SCRIPT, "--dofs", 600, "-help")
     assert all(f"-{name}" in output for name in ("pc_bras_weights", "pc_bras_storage", "ksp_bras_method"))
     assert "python_type" not in output
@@ -43,7 +48,8 @@ def test_a_rank_that_hangs_in_c_ends_the_tests_with_its_stack(tmp_path):
     result = run(
         sys.executable, "-m", "pytest", "-o", "timeout=1", "-o", "timeout_method=thread", cwd=tmp_path, timeout=60
     )
-    assert result.returncode == 1 and "line 3 in test_waiting" in result.stderr
+    assert result.returncode == 1
+    assert "line 3 in test_waiting" in result.stderr
 
 
 @pytest.mark.mpi
@@ -114,7 +120,8 @@ def test_the_spectrum_of_a_users_mesh(shared_folder):
     jacobi, _, assembled, fast = (run["extra"] for run in record["runs"])
     # Wathen's bounds for P1 triangles are attained on this mesh, and the cells' areas run from 0.8 to 1.2.
     assert (jacobi["lambda_min"], jacobi["lambda_max"], record["metric_contrast"]) == pytest.approx((0.5, 2, 1.5))
-    assert assembled["lambda_min"] == pytest.approx(1) and fast == pytest.approx(assembled, rel=1e-5)
+    assert assembled["lambda_min"] == pytest.approx(1)
+    assert fast == pytest.approx(assembled, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -140,9 +147,11 @@ def test_the_spectrum_of_a_users_mesh(shared_folder):
 def test_the_block_scripts(script, words, solvers, tmp_path):
     command(script, "--dofs", 600, *words, "--output", tmp_path / "x.json")
     runs = results.read(tmp_path / "x.json")["runs"]
-    assert [run["solver"] for run in runs] == solvers and all(run["true_residual"] <= 1e-8 for run in runs)
+    assert [run["solver"] for run in runs] == solvers
+    assert all(run["true_residual"] <= 1e-8 for run in runs)
 
 
 def test_help_lists_our_options_in_a_block_script():
     output = succeed(sys.executable, "scripts/mixed_poisson.py", "--dofs", "200", "--degree", "1", "-help")
-    assert "-fieldsplit_1_pc_bras_schur_inverse" in output and "-fieldsplit_0_pc_bras_weights" in output
+    assert "-fieldsplit_1_pc_bras_schur_inverse" in output
+    assert "-fieldsplit_0_pc_bras_weights" in output

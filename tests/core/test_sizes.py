@@ -57,7 +57,8 @@ def test_pyamg_keeps_a_large_last_level_sparse():
     b.setRandom()
     ksp = make_ksp(matrix, {"ksp_type": "cg", "pc_type": "pyamg"})
     assert traced_peak(lambda: (ksp.solve(b, x), ksp.solveTranspose(b, x))) < 5e6
-    assert ksp.its < 10 and true_residual(matrix, x, b) < 1e-9
+    assert ksp.its < 10
+    assert true_residual(matrix, x, b) < 1e-9
 
 
 @mpi
@@ -86,4 +87,5 @@ def test_the_header_refuses_more_values_than_an_integer_counts(tmp_path):
       return PetscFinalize();
     }""")
     result = run(compiled(source, tmp_path), ranks=2)
-    assert result.returncode != 0 and "than a PetscInt counts. Use more ranks" in result.stderr
+    assert result.returncode != 0
+    assert "than a PetscInt counts. Use more ranks" in result.stderr

@@ -160,7 +160,8 @@ def test_bras_schur(kind, inner, shared_folder):
     problem.solver.pc.setFieldSplitIS(*zip("01", splits, strict=True))
     check_solves(problem)
     assert problem.solver.its < 25 + 10 * (inner == "hypre")
-    assert "BRAS with weights" in (view := view_of(problem.solver, shared_folder)) and f"type: {inner}" in view
+    assert "BRAS with weights" in (view := view_of(problem.solver, shared_folder))
+    assert f"type: {inner}" in view
 
 
 @mpi
@@ -184,7 +185,8 @@ def test_cholmod_wherever_a_factor_can_be_chosen(prefix, shared_folder):
 def test_tensor_storage(cell, element, shared_folder):
     space = fem.functionspace(domain_of(cell), element)
     problem = check(mass_form(space), [condition(space)], FAST | {"pc_bras_storage": "tensor"})
-    assert problem.solver.its < 25 and "X: tensor" in view_of(problem.solver, shared_folder)
+    assert problem.solver.its < 25
+    assert "X: tensor" in view_of(problem.solver, shared_folder)
     form, inverses = mass_form(fem.functionspace(domain_of(cell, bend=0), element)), []
     for storage in ("tensor", "aij"):
         check_solves(problem := problem_of(form, FAST | {"ksp_type": "cg", "pc_bras_storage": storage}))
@@ -236,7 +238,8 @@ def test_programs_of_earlier_releases(path):
 def test_the_benchmark(shared_folder):
     campaign.run(cases := benchmark.cases(400)[::12], shared_folder)
     campaign.check_converged(records := campaign.load(cases, shared_folder, [COMM.size]))
-    assert "| 2D Lagrange 2 " in (text := "".join(whole_calls.sections(records))) and "| 2D RT 2 " in text
+    assert "| 2D Lagrange 2 " in (text := "".join(whole_calls.sections(records)))
+    assert "| 2D RT 2 " in text
 
 
 def test_the_example():

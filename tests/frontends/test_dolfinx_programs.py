@@ -39,7 +39,8 @@ def test_a_projection_on_marked_cells_or_on_the_boundary(name, dim, options, sha
     entities = mesh.locate_entities(domain, 2, lambda x: x[0] < 6e-4) if dim == 2 else side_of(domain)
     form = mass_form(space, 1, marked(domain, name, dim, entities)) + mass_form(space, fem.Constant(domain, 0.0))
     problem = check(form, [all_but(space, dim, entities)], options)
-    assert problem.solver.its < 20 and "zero rows left out" in view_of(problem.solver, shared_folder)
+    assert problem.solver.its < 20
+    assert "zero rows left out" in view_of(problem.solver, shared_folder)
 
 
 @pytest.mark.parametrize("ghosts", [True, False])
@@ -158,7 +159,8 @@ def test_a_split_does_not_inherit_the_facet_terms_of_another(shared_folder):
     form = (inner(s, t) + p * div(t) + div(s) * q) * dx - 0.1 * ufl.jump(p) * ufl.jump(q) * ufl.dS
     options = {name: value for name, value in petsc_bras.mixed_poisson_options(2, 2).items() if name != "mat_type"}
     problem = split_problem(form, (inner(ufl.SpatialCoordinate(domain), t) - q) * dx, options)
-    assert "they match the operator" in (view := view_of(problem.solver, shared_folder)) and "dS terms" not in view
+    assert "they match the operator" in (view := view_of(problem.solver, shared_folder))
+    assert "dS terms" not in view
 
 
 @pytest.mark.newest_dolfinx

@@ -31,7 +31,8 @@ def test_c_programs(program, load, name, ranks):
 @pytest.mark.parametrize("program", ["examples/mass.c"], indirect=True)
 def test_a_c_program_without_elements_is_told_what_to_call(program, load):
     result = run(program, *load, "-pc_type", "bras", "-attach", "false", ranks=2)
-    assert result.returncode != 0 and "in C, PetscBrasAttachElements()" in result.stderr
+    assert result.returncode != 0
+    assert "in C, PetscBrasAttachElements()" in result.stderr
 
 
 @pytest.mark.parametrize(

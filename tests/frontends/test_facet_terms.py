@@ -158,13 +158,15 @@ def thermal_shallow_water():
 def test_implicit_steps_of_three_fields(system, shared_folder):
     form, load, bcs = system()
     solver = check(form, load, [HYBRID | {"pc_bras_factor": mode} for mode in ("always", "never")], bcs)
-    assert "folded in exactly" in view(solver, shared_folder) and steps(solver) < 100
+    assert "folded in exactly" in view(solver, shared_folder)
+    assert steps(solver) < 100
 
 
 @pytest.mark.three_ranks
 def test_the_example_of_a_compressible_step():
     example = runpy.run_path(str(ROOT / "examples/compressible_step.py"))
-    assert np.isfinite(fd.norm(example["new"])) and fd.norm(example["new"].sub(0)) > 0
+    assert np.isfinite(fd.norm(example["new"]))
+    assert fd.norm(example["new"].sub(0)) > 0
     choices = [example["options"] | {"trace_ksp_rtol": 1e-9, "pc_bras_factor": mode} for mode in ("auto", "never")]
     solver = check(example["form"], example["load"], choices, example["walls"])
     assert steps(solver) < 100

@@ -43,7 +43,8 @@ def test_dense_formula_from_the_broken_space(family, degree, dim):
         expected_mass, expected = dense_bras(matrices, cell_dofs(space), space.dim(), weights, fixed)
         operator, elements = fd.assemble(mass(space), bcs=bcs).petscmat, petsc_bras.elements_from_form(mass(space), bcs)
         inverse = petsc_bras.inverse_matrix(elements, weights=weights)
-        assert close(dense(operator), expected_mass, 1e-13) and close(dense(inverse), expected, 1e-12)
+        assert close(dense(operator), expected_mass, 1e-13)
+        assert close(dense(inverse), expected, 1e-12)
         assert spectrum(expected_mass, dense(inverse))[0] >= 1 - 1e-10
         if not bcs:
             assert all(map(np.array_equal, inverse.getValuesCSR()[:2], operator.getValuesCSR()[:2]))

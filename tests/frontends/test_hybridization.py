@@ -79,7 +79,8 @@ def tensor_space(dim, family, degree):
 )
 def test_meshes_and_spaces(space):
     solver = check(form := mixed_form(space()))
-    assert traces_of(solver).getType() == "cg" and traces_of(solver).its < 60
+    assert traces_of(solver).getType() == "cg"
+    assert traces_of(solver).its < 60
     assert traces_of(check(form, HYBRID | {"pc_bras_factor": "always"})).its <= 3
 
 
@@ -99,7 +100,9 @@ def test_tensor_coefficients_robin_terms_flux_conditions_and_their_changes(share
         assert_same(solved(solver), solved(direct))
         assert events("BRASHybridSetUp") == before + builds
     view = view_of(solver.snes.ksp, shared_folder)
-    assert "symmetric system of" in view and "type: cg" in view and "type: gamg" in view
+    assert "symmetric system of" in view
+    assert "type: cg" in view
+    assert "type: gamg" in view
     assert ("MIS-2" in view) == (mesh.comm.size == 1)  # on several ranks it can loop for ever
 
 
@@ -158,7 +161,8 @@ def test_flux_conditions_everywhere(more):
     load = (1 - 2 * x) * fd.TestFunctions(space)[1] * dx
     solver = solver_of(mixed_form(space), load, HYBRID | more | {"trace_ksp_rtol": 1e-10}, bc, nullspace=null)
     sigma, u = solved(solver).subfunctions
-    assert fd.errornorm(fd.as_vector([x - x**2, 0]), sigma) < 2e-3 and traces_of(solver).its < 80
+    assert fd.errornorm(fd.as_vector([x - x**2, 0]), sigma) < 2e-3
+    assert traces_of(solver).its < 80
     error = u - (x**2 / 2 - x**3 / 3)
     assert fd.assemble((error - fd.assemble(error * dx)) ** 2 * dx) < 1e-6
 
@@ -180,7 +184,8 @@ def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(family, 
     options = HYBRID | {"trace_ksp_rtol": 1e-8}
     benches = (Bench(mixed_system(unit_mesh(2, k, perturb=0.15), family, degree), "growth_") for k in (n, 4 * n))
     small, large = (bench.run("hybrid", options, once=True) for bench in benches)
-    assert large.converged and large.iterations <= 1.25 * small.iterations
+    assert large.converged
+    assert large.iterations <= 1.25 * small.iterations
 
 
 def test_strong_anisotropy_with_and_without_a_factor():
@@ -224,7 +229,8 @@ def test_a_crawl_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(system, s
         solved(ours)
     assert "incomplete" in view_of(ours.snes.ksp, shared_folder)
     solved(ours)
-    assert traces_of(ours).its <= 1.1 * traces_of(ilu).its and "incomplete" in view_of(ours.snes.ksp, shared_folder)
+    assert traces_of(ours).its <= 1.1 * traces_of(ilu).its
+    assert "incomplete" in view_of(ours.snes.ksp, shared_folder)
 
 
 def test_an_incomplete_factor_that_was_given_up_wrongly_is_taken_back(monkeypatch):
@@ -235,7 +241,8 @@ def test_an_incomplete_factor_that_was_given_up_wrongly_is_taken_back(monkeypatc
     for _ in range(4):
         assert_same(solved(solver), direct, 1e-5)
         steps.append(traces_of(solver).its)
-    assert steps[1] > 2 * steps[2] and steps[3] == steps[2]
+    assert steps[1] > 2 * steps[2]
+    assert steps[3] == steps[2]
 
 
 def test_the_whole_residual_is_near_the_tolerance_in_3d():
@@ -267,4 +274,5 @@ def test_failures_and_refusals():
     ):
         with pytest.raises(PETSc.Error) as caught:
             solved(solver_of(form, random_rhs(form.arguments()[0].function_space(), 1)))
-        assert cause in str(caught.value.__cause__) and "bras_schur" in str(caught.value.__cause__)
+        assert cause in str(caught.value.__cause__)
+        assert "bras_schur" in str(caught.value.__cause__)

@@ -85,7 +85,8 @@ def test_bounds_are_kept_by_the_reduced_systems(constrained):
         solver.solve(bounds=bounds)
         results.append(u.copy(deepcopy=True))
         assert_same(u, results[0])
-        assert solver.snes.its > 1 and solver.snes.getLinearSolveIterations() < 16 * solver.snes.its
+        assert solver.snes.its > 1
+        assert solver.snes.getLinearSolveIterations() < 16 * solver.snes.its
 
 
 @pytest.mark.three_ranks
@@ -106,7 +107,8 @@ def test_auto_takes_block_weights_for_c1_elements_and_says_so(shared_folder):
     load.dat.data[:] = 1
     solver = solver_for(mass(space), load, SOLVERS["fast"] | {"ksp_rtol": 1e-10, "mat_type": "matfree"})
     solver.solve()
-    assert solver.snes.ksp.its < 90 and "weights: block (auto)" in view_of(solver.snes.ksp, shared_folder)
+    assert solver.snes.ksp.its < 90
+    assert "weights: block (auto)" in view_of(solver.snes.ksp, shared_folder)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,8 @@ def plex_mass(dim, *fields):
 def test_its_mass_matrix(space, name):
     matrix = plex_mass(*space)
     ksp, rhs = make_ksp(matrix, SOLVERS[name]), random(np.random.default_rng(0), matrix.getSize()[0])
-    assert close(solve(ksp, rhs), np.linalg.solve(dense(matrix), rhs), 1e-8) and ksp.its < 20
+    assert close(solve(ksp, rhs), np.linalg.solve(dense(matrix), rhs), 1e-8)
+    assert ksp.its < 20
 
 
 def test_another_operator_on_it_is_solved_with_the_cells_of_the_mass_matrix():

@@ -207,10 +207,8 @@ def test_compact_storage_keeps_definiteness_and_the_residual_on_rotated_slivers(
     form = mass(FunctionSpace(rotated_stretch(unit_mesh(2, 3), stretch), "BDM", 1))
     petsc_bras.attach(operator := fd.assemble(form).petscmat, elements := petsc_bras.elements_from_form(form))
     inverse = applied(make_ksp(operator, SOLVERS["element"]).pc.apply, operator)
-    assert (
-        close(inverse, dense(petsc_bras.inverse_matrix(elements)), 1e-6)
-        and spectrum(dense(operator), inverse)[0] > 0.99
-    )
+    assert close(inverse, dense(petsc_bras.inverse_matrix(elements)), 1e-6)
+    assert spectrum(dense(operator), inverse)[0] > 0.99
     x, b = operator.createVecs()
     x.array[:] = np.random.default_rng(COMM.rank).standard_normal(x.getLocalSize())
     operator.mult(x, b)

@@ -82,7 +82,8 @@ def test_spaces(space, most, without_dense_matrices, shared_folder):
     closed = space.mesh().geometric_dimension > space.mesh().topological_dimension
     bc = None if closed or space.finat_element.is_dg() else fd.DirichletBC(space, 0, 1)
     solver = check(solver_of(mass_form(space), bcs=bc))
-    assert solver.snes.ksp.its <= most and "M: sum factorisation" in view(solver, shared_folder)
+    assert solver.snes.ksp.its <= most
+    assert "M: sum factorisation" in view(solver, shared_folder)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +124,8 @@ def test_on_rectangles_it_is_the_dense_inverse(dim, family, degree, weights):
 def test_it_is_symmetric_and_definite_on_any_cells():
     space = fd.FunctionSpace(cells(2), "RTCE", 3)
     inverse = inverse_of(mass_form(space), "tensor", fd.DirichletBC(space, 0, 1))
-    assert close(inverse, inverse.T, 1e-13) and np.linalg.eigvalsh(inverse)[0] > 0
+    assert close(inverse, inverse.T, 1e-13)
+    assert np.linalg.eigvalsh(inverse)[0] > 0
 
 
 def test_auto_takes_it_at_high_degree_and_only_for_mass_forms(shared_folder):
@@ -145,7 +147,8 @@ def test_refusals():
     ):
         with pytest.raises(PETSc.Error) as caught:
             solver_of(form, TENSOR | more).solve()
-        assert isinstance(caught.value.__cause__, petsc_bras.BrasError) and cause in str(caught.value.__cause__)
+        assert isinstance(caught.value.__cause__, petsc_bras.BrasError)
+        assert cause in str(caught.value.__cause__)
     with pytest.raises(PETSc.Error, match="do not tell their basis functions"):
         make_ksp(Problem.chain(0).operator(), TENSOR).setUp()
 
@@ -171,4 +174,5 @@ def test_the_global_quadrature_degree_is_followed(monkeypatch, shared_folder):
     monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 8)
     space = fd.FunctionSpace(mesh := cells(2, 3), "Q", 4)
     check(solver := solver_of(mass_form(space, fd.exp(fd.SpatialCoordinate(mesh)[0])), AUTO))
-    assert "they match the operator" in (view := view_of(solver.snes.ksp, shared_folder)) and "X: tensor" in view
+    assert "they match the operator" in (view := view_of(solver.snes.ksp, shared_folder))
+    assert "X: tensor" in view

@@ -75,7 +75,8 @@ def test_an_unchanged_jacobian_is_neither_set_up_nor_probed(mat_type, constant, 
     before = events("BRASSetUp"), events("MatMult")
     u.zero()
     solver.solve()
-    assert (events("BRASSetUp"), events("MatMult")) == before and solver.snes.ksp.its > 5
+    assert (events("BRASSetUp"), events("MatMult")) == before
+    assert solver.snes.ksp.its > 5
 
 
 @strict
@@ -84,7 +85,8 @@ def test_a_kept_matrix_stays_on_its_cells_while_its_coefficient_moves_on():
     solver = fd.LinearSolver(fd.assemble(mass(space, weight)), solver_parameters=FAST)
     for value in (2, -1):
         solver.solve(found := fd.Function(space), fd.assemble(fd.TestFunction(space) * fd.dx))
-        assert np.allclose(found.dat.data_ro, 1, rtol=1e-8) and solver.ksp.getPythonContext().solver.by_cells
+        assert np.allclose(found.dat.data_ro, 1, rtol=1e-8)
+        assert solver.ksp.getPythonContext().solver.by_cells
         weight.assign(value)
 
 
@@ -125,7 +127,8 @@ def test_a_time_loop_climbs_the_ladder_and_a_constant_jacobian_sooner(factor, st
             solver.solve()
             inner = solver.snes.ksp.getPythonContext().solver
             climbed.append(inner.cells.in_pairs or inner.ladder.factor is not None)
-        assert step in view_of(solver.snes.ksp, shared_folder) and (factor == "never" or solver.snes.ksp.its == 1)
+        assert step in view_of(solver.snes.ksp, shared_folder)
+        assert factor == "never" or solver.snes.ksp.its == 1
         moments.append(climbed.index(True))
     assert_same(*fields)
     assert 0 < moments[1] < moments[0]

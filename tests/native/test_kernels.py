@@ -56,7 +56,8 @@ def test_invert_and_gram(kernels):
         inputs = (to_lanes(a, kernels.lanes) for a in (lower(matrices), np.einsum("cii->ci", matrices), weight))
         factor, growth = kernels.invert(*inputs)
         expected, expected_growth = twins.invert(matrices, weight)
-        assert close(from_lanes(factor), lower(expected), 1e-13) and close(growth, expected_growth, 1e-13)
+        assert close(from_lanes(factor), lower(expected), 1e-13)
+        assert close(growth, expected_growth, 1e-13)
         assert close(from_lanes(kernels.gram(factor, n)), lower(adjoint(expected) @ expected), 1e-13)
 
 
@@ -65,7 +66,8 @@ def test_eliminate_condense_recover(kernels, m, n):
     rng, matrices, dofs = cells(m + n)
     columns, schur, growth = kernels.eliminate(to_lanes(lower(matrices), kernels.lanes), m, n)
     expected = twins.eliminate(matrices, m)
-    assert close(from_lanes(columns), expected[0], 1e-13) and close(growth, expected[2], 1e-13)
+    assert close(from_lanes(columns), expected[0], 1e-13)
+    assert close(growth, expected[2], 1e-13)
     assert np.allclose(from_lanes(schur), lower(expected[1]), rtol=0, atol=1e-13)
     inner, outer = rng.permutation(CELLS * m).astype(np.int32).reshape(CELLS, m), dofs[:, m:]
     index = [
@@ -149,10 +151,14 @@ def test_vector_updates(kernels):
     x, p, r, w = vectors = random(np.random.default_rng(0), 4, 40)
     old_x, old_p, old_r, old_w = vectors.copy()
     norm = kernels.c.update_residual(40, 0.3, r, w)
-    assert close(r, old_r - 0.3 * old_w, 1e-15) and not w.any() and norm == pytest.approx(np.linalg.norm(r) ** 2)
+    assert close(r, old_r - 0.3 * old_w, 1e-15)
+    assert not w.any()
+    assert norm == pytest.approx(np.linalg.norm(r) ** 2)
     w[:] = old_w
     kernels.c.update_direction(40, 0.3, 0.5, 0.7, x, p, w)
-    assert close(x, old_x + 0.3 * old_p, 1e-15) and close(p, 0.7 * old_w + 0.5 * old_p, 1e-15) and not w.any()
+    assert close(x, old_x + 0.3 * old_p, 1e-15)
+    assert close(p, 0.7 * old_w + 0.5 * old_p, 1e-15)
+    assert not w.any()
 
 
 @pytest.mark.parametrize("method", loop.Method, ids=lambda method: method.name)
@@ -177,7 +183,8 @@ def test_the_iterations(kernels, method):
         work.run(ksp, preconditioner, until=3)
     work.run(ksp, preconditioner)
     x, norms = twins.iterate(mass, inverse, b, method.name, 7, bounds)
-    assert close(work.solution()[:SIZE], x, 1e-10) and close(ksp.getConvergenceHistory()[1:], norms, 1e-10)
+    assert close(work.solution()[:SIZE], x, 1e-10)
+    assert close(ksp.getConvergenceHistory()[1:], norms, 1e-10)
 
 
 @pytest.mark.parametrize("sides", [1, 2])
@@ -197,7 +204,8 @@ def test_fronts(kernels, sides):
         x[:size] = b[plan.order]
         plan.forward(factors[first], x, t)
         plan.backward(factors[second], x, t)
-        assert close(x[:size], np.linalg.solve(solved, b)[plan.order], 1e-11) and not roots
+        assert close(x[:size], np.linalg.solve(solved, b)[plan.order], 1e-11)
+        assert not roots
 
 
 def test_fold_facets():

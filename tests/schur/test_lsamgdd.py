@@ -51,7 +51,8 @@ def test_gram_factors(seed, weights):
     problem = Problem.tangle(seed, idle=seed == 3)
     (mass, inverse), elements = problem.reference(weights), problem.elements()
     of_mass, of_inverse = petsc_bras.mass_factor(elements), petsc_bras.inverse_factor(elements, weights=weights)
-    assert close(gram(of_mass), mass, 1e-12) and close(gram(of_inverse), inverse, 1e-12)
+    assert close(gram(of_mass), mass, 1e-12)
+    assert close(gram(of_inverse), inverse, 1e-12)
     assert close(gram(petsc_bras.inverse_factor(problem.operator())), np.diag(1 / mass.diagonal()), 1e-13)
     coupling = random(np.random.default_rng(0), *mass.shape)
     stacked = petsc_bras.schur_factor(of_inverse, distributed(coupling, problem.rows), of_mass)
@@ -90,9 +91,8 @@ def test_one_level_against_its_definition():
 
     coarse = galerkin.Galerkin(domains, transposed, counts)
     p, coarse_factor = dense(coarse.prolongation), np.vstack(COMM.allgather(coarse.factor().toarray()))
-    assert close(dense(coarse.matrix()), adjoint(p) @ a @ p, 1e-12) and close(
-        adjoint(coarse_factor) @ coarse_factor, adjoint(p) @ a @ p, 1e-12
-    )
+    assert close(dense(coarse.matrix()), adjoint(p) @ a @ p, 1e-12)
+    assert close(adjoint(coarse_factor) @ coarse_factor, adjoint(p) @ a @ p, 1e-12)
 
 
 def test_the_sweeps_are_multiplicative_schwarz_and_its_adjoint():
@@ -111,7 +111,8 @@ def test_the_sweeps_are_multiplicative_schwarz_and_its_adjoint():
     forward, backward = (
         applied(lambda x, y, way=way: schwarz.sweep(x, y, backward=way), matrix) for way in (False, True)
     )
-    assert close(np.eye(len(a)) - forward @ a, error, 1e-4) and close(backward, adjoint(forward), 1e-12)
+    assert close(np.eye(len(a)) - forward @ a, error, 1e-4)
+    assert close(backward, adjoint(forward), 1e-12)
 
 
 @pytest.mark.parametrize("idle", [False, True])
@@ -121,10 +122,12 @@ def test_the_cycle_is_symmetric_positive_definite_and_effective(idle, shared_fol
     ksp = make_ksp(matrix, LSAMGDD, pc_lsamgdd_max_density=0.6, pc_lsamgdd_max_levels=3)
     cycle = applied(ksp.pc.apply, matrix)
     values = spectrum(a, cycle)
-    assert close(cycle, adjoint(cycle), 1e-10) and 0.2 < values[0] <= values[-1] < 1 + 1e-3
+    assert close(cycle, adjoint(cycle), 1e-10)
+    assert 0.2 < values[0] <= values[-1] < 1 + 1e-3
     assert close(solve(ksp, np.ones(len(a))), np.linalg.solve(a, np.ones(len(a))), 1e-7)
     text = view_of(ksp, shared_folder)
-    assert text.split("level sizes: 480, ")[1].splitlines()[0].count(",") == 1 and "operator complexity" in text
+    assert text.split("level sizes: 480, ")[1].splitlines()[0].count(",") == 1
+    assert "operator complexity" in text
 
 
 def test_a_small_dense_matrix_is_solved_directly():

@@ -84,9 +84,8 @@ def test_each_kind_of_storage(kind, shared_folder):
     ksp = make_ksp(problem.operator(), FAST, pc_bras_factor="always")
     assert check(ksp, problem) == 1
     view = view_of(ksp, shared_folder)
-    assert "step: factor, since solve 1: as asked" in view and (
-        COMM.size > 1 or {"compact rows": "rows", "shared matrices": "shared1"}.get(kind, "packed") in view
-    )
+    assert "step: factor, since solve 1: as asked" in view
+    assert COMM.size > 1 or {"compact rows": "rows", "shared matrices": "shared1"}.get(kind, "packed") in view
 
 
 @pytest.mark.parametrize("rotation", [0, 0.7])
@@ -102,9 +101,12 @@ def test_auto_rents_then_buys_and_two_runs_take_the_same_steps(shared_folder):
         load = random(np.random.default_rng(0), problem.size)
         runs.append([(solve(ksp, load), ksp.its)[1] for _ in range(1 if COMM.size > 1 else 60)])
     counts = runs[0]
-    assert runs[0] == runs[1] and counts[0] > 5 and COMM.allgather(counts) == [counts] * COMM.size
+    assert runs[0] == runs[1]
+    assert counts[0] > 5
+    assert COMM.allgather(counts) == [counts] * COMM.size
     if COMM.size == 1:  # on several, so small a factor would solve no faster
-        assert counts == sorted(counts, reverse=True) and counts[-1] == 1
+        assert counts == sorted(counts, reverse=True)
+        assert counts[-1] == 1
         assert f"step: factor, since solve {counts.index(1) + 1}: the solves so far" in view_of(ksp, shared_folder)
 
 
@@ -118,7 +120,8 @@ def test_a_crawl_goes_on_with_the_factor(shared_folder, dear_steps):
     problem = Grid.of(24, gap=1e-6)
     slow = check(make_ksp(problem.operator(), FAST, pc_bras_factor="never"), problem)
     (ksp := make_ksp(problem.operator(), FAST)).setConvergenceHistory()
-    assert 24 < check(ksp, problem) < slow / 2 and len(ksp.getConvergenceHistory()) == ksp.its + 1
+    assert 24 < check(ksp, problem) < slow / 2
+    assert len(ksp.getConvergenceHistory()) == ksp.its + 1
     assert "seen to crawl" in view_of(ksp, shared_folder)
 
 
@@ -139,8 +142,10 @@ def test_a_change_just_after_the_factor_is_made_keeps_its_ordering(make, options
     before = events("MatGetOrdering"), events("BRASFactorise")
     problem.matrices[::3] *= 4
     distributed(problem.reference()[0], problem.rows).copy(operator)
-    assert check(ksp, problem) <= 2 and "step: factor, since solve 2" in view_of(ksp, shared_folder)
-    assert events("BRASFactorise") == before[1] + 1 and (COMM.size > 1 or events("MatGetOrdering") == before[0])
+    assert check(ksp, problem) <= 2
+    assert "step: factor, since solve 2" in view_of(ksp, shared_folder)
+    assert events("BRASFactorise") == before[1] + 1
+    assert COMM.size > 1 or events("MatGetOrdering") == before[0]
 
 
 def test_the_factor_is_of_the_kept_matrix_though_its_arrays_have_moved_on(dear_steps):
@@ -150,14 +155,16 @@ def test_the_factor_is_of_the_kept_matrix_though_its_arrays_have_moved_on(dear_s
     problem.matrices[:] = np.nan
     for _ in range(30):
         found = solve(ksp, matrix.sum(axis=1))
-    assert ksp.its == 1 and close(found, np.ones(problem.size), 1e-9)
+    assert ksp.its == 1
+    assert close(found, np.ones(problem.size), 1e-9)
 
 
 @both
 def test_a_factor_that_does_not_fit_is_not_made(make, options, shared_folder, dear_steps):
     problem, before = make(), events("BRASFactorise")
     ksp = make_ksp(problem.operator(), options, pc_bras_factor_memory=1e-3)
-    assert min(check(ksp, problem) for _ in range(6)) > 3 and events("BRASFactorise") == before
+    assert min(check(ksp, problem) for _ in range(6)) > 3
+    assert events("BRASFactorise") == before
     assert re.search(r"step: iteration.*MB, over the limit of 0.001", view_of(ksp, shared_folder))
 
 
@@ -190,7 +197,8 @@ def test_a_singular_system_without_its_null_space_gets_no_factor_and_no_false_su
     x, b = operator.createVecs()
     b.set(1)
     ksp.solve(b, x)
-    assert not ksp.is_converged and "the factor has failed" in view_of(ksp, shared_folder)
+    assert not ksp.is_converged
+    assert "the factor has failed" in view_of(ksp, shared_folder)
 
 
 @pytest.mark.parametrize(

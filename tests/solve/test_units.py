@@ -62,7 +62,8 @@ def test_mass_solves(seed):
     rows = decades(rng, 2)
     columns = rows * decades(rng, 1) if coupled else decades(rng, 2)  # the matrix must stay symmetric
     scaled = errors_in_units(problem, field, matrix, load, options, rows, columns, held=decades(rng, 1))
-    assert (plain < 30 * RTOL).all() and (scaled <= 10 * np.maximum(plain, RTOL / 3)).all()
+    assert (plain < 30 * RTOL).all()
+    assert (scaled <= 10 * np.maximum(plain, RTOL / 3)).all()
 
 
 @each_step
@@ -76,7 +77,8 @@ def test_hybridisation(seed, factor):
     given = problem, problem.field, matrix, load, options | {"pc_bras_factor": factor}
     plain = errors_in_units(*given, *np.ones((2, 2)), wrap=wrap)
     scaled = errors_in_units(*given, decades(rng, 2), decades(rng, 2), held=decades(rng, 1), wrap=wrap)
-    assert (plain < 30 * RTOL).all() and (scaled <= 10 * np.maximum(plain, RTOL / 3)).all()
+    assert (plain < 30 * RTOL).all()
+    assert (scaled <= 10 * np.maximum(plain, RTOL / 3)).all()
 
 
 @pytest.mark.parametrize("guess", [False, True])

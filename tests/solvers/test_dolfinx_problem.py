@@ -30,11 +30,11 @@ class Pair:
     def check(self, *, matrix_free=True):
         found, expected = self.ours.solve(), self.direct.solve()
         pairs = zip(found, expected, strict=True) if isinstance(found, list) else [(found, expected)]
-        assert self.ours.solver.is_converged and (self.ours.A.getType() == "python") == matrix_free
+        assert self.ours.solver.is_converged
+        assert (self.ours.A.getType() == "python") == matrix_free
         for a, b in pairs:
-            assert close(whole(a.x.petsc_vec), whole(b.x.petsc_vec), 1e-8) and np.allclose(
-                a.x.array, b.x.array, atol=1e-6
-            )
+            assert close(whole(a.x.petsc_vec), whole(b.x.petsc_vec), 1e-8)
+            assert np.allclose(a.x.array, b.x.array, atol=1e-6)
 
 
 def projection(element=("N1curl", 2), cell="triangle"):
@@ -92,7 +92,8 @@ def test_a_preconditioning_form_and_a_given_solution():
     problem = petsc_bras.LinearProblem(
         form, load, u=(given := fem.Function(space)), petsc_options_prefix="u_", petsc_options=FAST
     )
-    assert problem.solve() is given and isinstance(problem, fem_petsc.LinearProblem)
+    assert problem.solve() is given
+    assert isinstance(problem, fem_petsc.LinearProblem)
 
 
 def test_entity_maps():

@@ -49,7 +49,8 @@ def test_an_operator_that_is_not_the_cells_is_solved_with_one_warning(entry, sha
         for factor in (1, 2, 4):
             assert np.linalg.norm(factor * mass @ solve(ksp, rhs) - rhs) <= 1.1e-11 * np.linalg.norm(rhs)
             operator.scale(2)
-    assert len(caught) == 1 and "by its own product" in view_of(ksp, shared_folder)
+    assert len(caught) == 1
+    assert "by its own product" in view_of(ksp, shared_folder)
 
 
 @pytest.mark.parametrize("remedy", ["assemble", "attach"])
@@ -84,7 +85,8 @@ def test_x_and_the_bounds_follow_a_change_that_petsc_is_not_told_of(kind, storag
         mass, inverse = problem.reference()
         assert_solves(ksp, mass)
         solver = ksp.getPythonContext().solver
-        assert solver.by_cells and 0.999 < solver.bounds[1] / spectrum(mass, inverse)[-1] < 1.03
+        assert solver.by_cells
+        assert 0.999 < solver.bounds[1] / spectrum(mass, inverse)[-1] < 1.03
         assert close(applied(ksp.pc.apply, entries), inverse, 1e-6)
 
 

@@ -137,4 +137,5 @@ def test_refusals_name_the_cause_and_bras_schur():
     ):
         with pytest.raises(PETSc.Error) as caught:
             make_ksp(operator, HYBRID).setUp()
-        assert cause in str(caught.value.__cause__) and "bras_schur" in str(caught.value.__cause__)
+        assert cause in str(caught.value.__cause__)
+        assert "bras_schur" in str(caught.value.__cause__)

@@ -71,10 +71,12 @@ def test_monitors_see_the_true_residual_from_any_guess(method):
     )
     ksp.solve(vector_of(operator, rhs), x := vector_of(operator, np.ones(problem.size)))
     steps, norms, true = np.array(seen).T
-    assert steps.tolist() == list(range(ksp.its + 1)) and np.allclose(norms, true, rtol=1e-6, atol=1e-13)
+    assert steps.tolist() == list(range(ksp.its + 1))
+    assert np.allclose(norms, true, rtol=1e-6, atol=1e-13)
     assert close(whole(x), expected, 1e-9)
     ksp.solve(vector_of(operator, rhs), x)
-    assert ksp.its == 0 and ksp.is_converged
+    assert ksp.its == 0
+    assert ksp.is_converged
 
 
 def test_reasons():
@@ -100,8 +102,10 @@ def test_bounds_and_fixed_steps_give_a_symmetric_positive_operator(method):
     ksp = make_ksp(operator := problem.operator(), FAST | options)
     result, (mass, inverse) = applied(ksp.solve, operator), problem.reference()
     low, high = ksp.getPythonContext().solver.bounds
-    assert low == 1 and 0.999 < high / spectrum(mass, inverse)[-1] < 1.03
-    assert close(result, result.conj().T, 1e-12) and spectrum(mass, result)[0] > 0
+    assert low == 1
+    assert 0.999 < high / spectrum(mass, inverse)[-1] < 1.03
+    assert close(result, result.conj().T, 1e-12)
+    assert spectrum(mass, result)[0] > 0
     if method == "richardson":
         error = np.linalg.matrix_power(np.eye(len(mass)) - 2 / (1 + high) * inverse @ mass, 3)
         assert close(np.eye(len(mass)) - result @ mass, error, 1e-5)
@@ -164,7 +168,8 @@ def test_a_tightened_tolerance_follows_the_excess_of_x():
     (mass, inverse), (_, rhs, exact) = problem.reference(), system(problem)
     excess = (np.vdot(rhs, inverse @ rhs) / np.vdot(rhs, exact)).real
     x = solve(make_ksp(problem.operator(), FAST, ksp_rtol=0.1, ksp_bras_tighten=True), rhs)
-    assert excess > 30 and np.linalg.norm(mass @ x - rhs) <= 0.1 / excess * np.linalg.norm(rhs)
+    assert excess > 30
+    assert np.linalg.norm(mass @ x - rhs) <= 0.1 / excess * np.linalg.norm(rhs)
 
 
 def test_compact_rows_with_interior_and_constrained_dofs():

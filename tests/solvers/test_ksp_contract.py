@@ -63,7 +63,8 @@ def test_transposed_solves_between_plain_ones(system, method, guess):
         system.x.set(1)
         (ksp.solveTranspose if transposed else ksp.solve)(system.b, system.x)
         expected = np.linalg.solve(system.dense.T if transposed else system.dense, system.rhs)
-        assert ksp.is_converged and close(whole(system.x), expected, 1e-9)
+        assert ksp.is_converged
+        assert close(whole(system.x), expected, 1e-9)
 
 
 def test_an_explicit_transpose_with_a_separate_pmat():
@@ -90,7 +91,8 @@ def test_a_matrix_that_a_pre_solve_callback_alters():
     ksp = system.ksp()
     ksp.setPreSolve(lambda ksp, b, x: system.amat.scale(2))
     ksp.solve(system.b, system.x)
-    assert ksp.is_converged and true_residual(system.amat, system.x, system.b) < 2e-11
+    assert ksp.is_converged
+    assert true_residual(system.amat, system.x, system.b) < 2e-11
 
 
 @METHODS
@@ -109,7 +111,8 @@ def test_a_singular_operator_gives_the_solution_of_least_norm(method, transposed
     ksp = make_ksp(amat, FAST, problem.operator(), ksp_bras_method=method)
     (ksp.solveTranspose if transposed else ksp.solve)(vector_of(amat, rhs), x := amat.createVecRight())
     expected = np.linalg.pinv(singular.T if transposed else singular, rcond=1e-10) @ rhs
-    assert ksp.is_converged and close(whole(x), expected, 1e-8)
+    assert ksp.is_converged
+    assert close(whole(x), expected, 1e-8)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -121,8 +124,10 @@ def test_monitors_and_the_history_see_each_true_residual(system, transposed):
         seen.clear()
         (ksp.solveTranspose if transposed else ksp.solve)(system.b, system.x)
     steps, norms, true = np.array(seen).T
-    assert steps.tolist() == list(range(ksp.its + 1)) and np.allclose(norms, true, rtol=1e-6, atol=1e-13)
-    assert np.array_equal(ksp.getConvergenceHistory(), norms) and ksp.norm == norms[-1]
+    assert steps.tolist() == list(range(ksp.its + 1))
+    assert np.allclose(norms, true, rtol=1e-6, atol=1e-13)
+    assert np.array_equal(ksp.getConvergenceHistory(), norms)
+    assert ksp.norm == norms[-1]
     assert np.array_equal(whole(ksp.buildSolution()), whole(system.x))
 
 
@@ -139,7 +144,8 @@ def test_limits_and_tests_of_convergence(system):
     assert outcome(ksp_max_it=3, ksp_convergence_test="skip") == (REASON.CONVERGED_ITS, 3)
     assert outcome(ksp_rtol=0.9, ksp_min_it=4) == (REASON.CONVERGED_RTOL, 4)
     assert outcome(lambda ksp, step, norm: REASON.CONVERGED_ATOL * (step == 5)) == (REASON.CONVERGED_ATOL, 5)
-    assert outcome(ksp_max_it=400, ksp_norm_type="none") == (REASON.CONVERGED_ITS, 400) and system.is_solved()
+    assert outcome(ksp_max_it=400, ksp_norm_type="none") == (REASON.CONVERGED_ITS, 400)
+    assert system.is_solved()
     with pytest.raises(PETSc.Error, match="has not converged"):
         outcome(lambda ksp, step, norm: REASON.DIVERGED_DTOL, ksp_error_if_not_converged=True)
     with pytest.raises(PETSc.Error, match="does not support"):
@@ -194,12 +200,12 @@ def test_a_residual_that_rounding_keeps_above_the_tolerance_is_no_success():
     operator = problem.operator()
     b, x = vector_of(operator, random(np.random.default_rng(0), 60)), operator.createVecRight()
     (ksp := make_ksp(operator, FAST, ksp_rtol=1e-10)).solve(b, x)
-    assert ksp.reason == REASON.DIVERGED_BREAKDOWN and ksp.norm == pytest.approx(
-        true_residual(operator, x, b) * b.norm()
-    )
+    assert ksp.reason == REASON.DIVERGED_BREAKDOWN
+    assert ksp.norm == pytest.approx(true_residual(operator, x, b) * b.norm())
     system = System("cells")  # whereas here the residual is at the rounding of b itself
     (ksp := system.ksp(ksp_rtol=1e-18)).solve(system.b, system.x)
-    assert ksp.is_converged and true_residual(system.amat, system.x, system.b) < 1e-14
+    assert ksp.is_converged
+    assert true_residual(system.amat, system.x, system.b) < 1e-14
 
 
 def test_a_step_of_cg_takes_one_reduction(system):

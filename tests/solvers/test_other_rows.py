@@ -53,7 +53,8 @@ def test_multi_point_constraints_cost_few_iterations_in_any_units(name, scale, s
     expected, plain = constrained(problem := Problem.chain(2), scale), Problem.chain(2)
     b, ksp = expected @ np.ones(problem.size), make_ksp(problem.operator(expected), SOLVERS[name])
     solve(free := make_ksp(plain.operator(), SOLVERS["element"]), b)
-    assert np.linalg.norm(expected @ solve(ksp, b) - b) < 2e-11 * np.linalg.norm(b) and ksp.its <= free.its + 3
+    assert np.linalg.norm(expected @ solve(ksp, b) - b) < 2e-11 * np.linalg.norm(b)
+    assert ksp.its <= free.its + 3
     assert "8 rows are not those of the cells" in view_of(ksp, shared_folder)
 
 
@@ -62,4 +63,5 @@ def test_the_corrected_inverse_is_hermitian_and_definite():
     matrix = problem.operator(expected)
     (ksp := make_ksp(matrix, SOLVERS["element"])).setUp()
     inverse = applied(ksp.pc.apply, matrix)
-    assert close(inverse, adjoint(inverse), 1e-13) and spectrum(expected, inverse)[0] > 0.5
+    assert close(inverse, adjoint(inverse), 1e-13)
+    assert spectrum(expected, inverse)[0] > 0.5

@@ -105,6 +105,5 @@ def test_pyamg_is_one_cycle_of_pyamg_on_one_rank_and_points_elsewhere_on_more():
             poisson, strength=("classical", {"theta": 0.6}), CF=("RS", {"second_pass": True})
         )
         expected, pc = reference.aspreconditioner() @ np.eye(121), make_ksp(matrix, options).pc
-        assert close(applied(pc.apply, matrix), expected, 1e-10) and close(
-            applied(pc.applyTranspose, matrix), expected.T, 1e-10
-        )
+        assert close(applied(pc.apply, matrix), expected, 1e-10)
+        assert close(applied(pc.applyTranspose, matrix), expected.T, 1e-10)

@@ -121,9 +121,11 @@ def test_the_trace_solver_starts_from_zero_and_keeps_what_is_set_in_code():
         ksp.setOperators(problem.operator())
         expected = np.linalg.solve(problem.reference()[0], load := 1e-9 * problem.field)
         assert (field_errors(solve(ksp, load), expected, problem.field) < 1e-11).all()
-        assert (traces.rtol, traces.getType()) == (1e-13, kind) and ksp.pc.getPythonContext().trace_ksp == traces
+        assert (traces.rtol, traces.getType()) == (1e-13, kind)
+        assert ksp.pc.getPythonContext().trace_ksp == traces
     traces.pc.setType("redundant")
-    assert close(solve(ksp, load), expected, 1e-11) and traces.its <= 3
+    assert close(solve(ksp, load), expected, 1e-11)
+    assert traces.its <= 3
 
 
 def test_the_inner_solver_of_bras_schur_outlasts_new_blocks():
