@@ -54,6 +54,10 @@ class HybridizationPC(PCContext):
     def trace_ksp(self) -> PETSc.KSP | None:
         return None if self._traces is None else self._traces.ksp
 
+    def field_norms(self, pc: PETSc.PC, x: Array) -> Array:
+        """Return the 2-norm of each field of x, over its unconstrained rows. Collective."""
+        return self.refresh(pc, Depth.STATES).norms(x, adjoint=False).plain
+
     def destroy(self, owner: PETSc.Object) -> None:
         super().destroy(owner)
         destroy(self._traces)
