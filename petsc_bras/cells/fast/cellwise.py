@@ -97,7 +97,7 @@ class CellSystem(SummedCells):
                     total.diagonal += share.diagonal
                     total.interior += share.interior
                     total.asymmetry = max(total.asymmetry, share.asymmetry)
-                    parts.append(storage.rooms["mass"].finish(None))
+                    parts.append(storage.buffers["mass"].finish(None))
                 if weighting is not None:
                     if not (mass and one_pass):
                         share = storage.fill(weighting.elements, weighting, mass=False)
@@ -112,5 +112,5 @@ class CellSystem(SummedCells):
             if not mass:
                 self.diagonal = weighting.diagonal(scale[: self.size])
             self.inverse.install_classes(
-                self.layout, [storage.rooms["inverse"].finish(scale) for storage in self._storages]
+                self.layout, [storage.buffers["inverse"].finish(scale) for storage in self._storages]
             )

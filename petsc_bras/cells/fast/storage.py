@@ -27,7 +27,7 @@ class Sums:
 
 
 class Storage:
-    """The arrays of one class. After `fill`, `rooms` holds "mass" and "inverse", which await their `finish`."""
+    """The arrays of one class. After `fill`, `buffers` holds "mass" and "inverse", which await their `finish`."""
 
     def __init__(self, layout: Layout, batches: Batches, *, rows: bool) -> None:
         self.batches, self._layout = batches, layout
@@ -39,7 +39,7 @@ class Storage:
         self._rows = pattern if pattern is not None and pattern.fits else None
         self._index = batches.index if self._rows else batches.safe_index()
         self.interior = Interior(batches.inner, batches.safe_index() if self._rows and batches.m else self._index)
-        self.rooms: dict[str, Room] = {}
+        self.buffers: dict[str, Room] = {}
 
     def fill(self, elements: Elements, weighting: Weighting | None, *, mass: bool) -> Sums:
         """Store M if `mass`, and D X D given a weighting. Not collective."""
@@ -57,7 +57,7 @@ class Storage:
         """Fill in these formats, or return None at the first chunk after which one no longer suits."""
         total = Sums(self._layout)
         for name, form in chosen.items():
-            self.rooms[name] = form.room(traits, self.rooms.pop(name, None))
+            self.buffers[name] = form.room(traits, self.rooms.pop(name, None))
         for span in self.batches.chunks():
             chunk = Chunk(elements, self.batches, span)
             coefficients = traits.basis.fit(chunk.packed) if traits.basis and traits.rank else _NOTHING
@@ -66,7 +66,7 @@ class Storage:
                 return None
             given = Given(chunk, coefficients, weighting.of(chunk) if weighting else _NOTHING)
             for name, form in chosen.items():
-                self.rooms[name].store(span, form.values(given))
+                self.buffers[name].store(span, form.values(given))
             traits.observe(chunk)
             if not all(form.suits(traits) for form in chosen.values()):
                 return None
