@@ -15,7 +15,7 @@ from ..core.matrices import copy_null_spaces
 from ..core.true_operator import TrueOperator
 from ..native.kernels import Array
 from ..native.plugin import EPSILON
-from ..solvers.freshness import Depth
+from ..solvers.freshness import Check
 from .stopwatch import Stopwatch
 
 MASS, HYBRID = "bras", "bras_hybridization"
@@ -168,7 +168,7 @@ class Trial:
         """
         if self._method != HYBRID or not (found := self.solve(system.for_error_of(x), ROUGHLY, seconds)).is_converged:
             return math.inf
-        solver = self._ksp.getPC().getPythonContext().refresh(self._ksp.getPC(), Depth.STATES)
+        solver = self._ksp.getPC().getPythonContext().refresh(self._ksp.getPC(), Check.STATES)
         errors, sizes = (solver.norms(vector, adjoint=False).plain for vector in (found.x, x))
         return float((errors[sizes > 0] / sizes[sizes > 0]).min(initial=math.inf))
 

@@ -1,284 +1,342 @@
-"""The one rule for when data are fresh. Whatever a type derives from its matrices is a cache of them, kept here.
+"""The cache of everything that a solver derives from its matrices, and the one rule for when that is stale.
 
-A matrix is known by one of three things:
-
-- An assembled matrix is its entries. PETSc raises its state even if it is merely assembled again, so a new state only
-  leads to a checksum of those.
-- A matrix-free operator, Firedrake's or ours, is its form or its cells, and so the checksum of their inputs.
-- Any other can change without a sign. It is taken at the word of its state, until a solver asks for a probe.
-
-The record is read again only when its matrix has changed in that sense, or another record has been attached.
+A solver keeps each derived object in a `CacheEntry`, which states what the object depends on. Before the solver uses
+an entry, it calls `Cache.validate`, which drops the stale ones. The element matrices are read again only when their
+matrix has changed, as `matrix_changes.py` defines it, or when other element matrices have been attached.
 """
 
 import enum
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from petsc4py import PETSc
 
 from ..cells.support import on_support
-from ..core.cell_matrix import cells_of
 from ..core.elements import Elements, Factors
 from ..core.errors import BrasError
 from ..core.fields import RowFields
 from ..core.numbering import FreeNumbering
-from ..core.probe import fingerprint, stored_checksum
-from ..frontends import derived, finding
-from ..frontends.firedrake.solvers import watch_form
+from ..frontends import finding
 from ..native import plugin
+from .matrix_changes import Check, LeafTracker, attachment_states, leaves_of
 
 Record = TypeVar("Record")
-#: The types that own their entries. Others, such as MAIJ, follow an object of the user's.
-_ASSEMBLED = re.compile("(seq|mpi)(s?b?aij|dense|sell)")
+
+# Flags that the ranks combine in one reduction.
+_OWN_CHANGED = 1
+_OTHERS_CHANGED = 2
 
 
 class Depends(enum.IntEnum):
-    """What a record is made from. It goes stale with that, and with all that is listed after it."""
+    """What a cache entry is made from. It goes stale when that changes, or anything that is listed after it."""
 
-    MATRICES = 0
-    VALUES = 1  # of the element matrices
-    PATTERN = 2  # of the cells; and the settings
+    MATRICES = 0  # the PETSc matrices
+    VALUES = 1  # the values of the element matrices
+    PATTERN = 2  # the DOFs of the cells, and the solver's settings
 
 
-class Held(Generic[Record]):
-    """The place of one record. `value` is None unless it is fresh, so a solve can be tried again after an error."""
+class CacheEntry(Generic[Record]):
+    """One cached object. `value` is None unless it is fresh, so a solve can be tried again after an error."""
 
     def __init__(self, depends: Depends) -> None:
         self.depends = depends
         self.value: Record | None = None
 
     def get(self, make: Callable[[], Record]) -> Record:
+        """Return the cached object. If there is none, call `make` and keep its result."""
         if self.value is None:
             self.value = make()
         return self.value
 
     def drop(self) -> None:
-        value, self.value = self.value, None
-        if (destroy := getattr(value, "destroy", None)) is not None:
+        """Empty the entry, and destroy the object if it has a `destroy` method."""
+        value = self.value
+        self.value = None
+        destroy = getattr(value, "destroy", None)
+        if destroy is not None:
             destroy()
-
-
-class Depth(enum.IntEnum):
-    """How hard a look is."""
-
-    STATES = 0  # costs microseconds
-    FORMS = 1  # also reads the inputs of matrix-free forms
-    PROBE = 2  # also multiplies by unknown matrices
 
 
 @dataclass(frozen=True)
 class Source:
+    """The element matrices of a solver's matrix, with the numbering of their free DOFs."""
+
     elements: Elements
     numbering: FreeNumbering
-    #: If set, it is what has been prepared, and the record's dense matrices are not to be used.
+    #: If set, these tensor-product factors have been prepared, and the dense element matrices must not be used.
     factors: Factors | None = None
-    #: If set, it is the record that was found, and `elements` is what `on_support` has left of it.
+    #: If set, these are the element matrices as found, and `elements` is the same without the cells' zero rows.
     whole: Elements | None = None
 
     def describe(self) -> str:
+        """Return a line for -ksp_view. Collective."""
         comm = self.elements.comm
         cells = comm.allreduce(sum(len(group.dofs) for group in self.elements.groups))
         fixed = comm.allreduce(len(self.numbering.fixed))
         sizes = f"{cells} cells, {self.numbering.global_size} DOFs, {fixed} constrained"
-        return f"element matrices from {self.elements.origin}: {sizes}" + ", zero rows left out" * bool(self.whole)
-
-
-class _Leaf:
-    """A matrix that is not a nest. `content` changes when it does."""
-
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self.form = cells.prepare if (cells := cells_of(matrix)) else watch_form(matrix)
-        self.unknown = self.form is None and not _ASSEMBLED.match(matrix.getType())
-        self.state: tuple[int, ...] = ()
-        self.content: object = None
-
-    def read(self, matrix: PETSc.Mat, fields: RowFields) -> object:
-        if self.form is not None:
-            return self.form()
-        return plugin.matrix_state(matrix)[1], fingerprint(matrix, fields) if self.unknown else stored_checksum(matrix)
-
-    def look(self, matrix: PETSc.Mat, depth: Depth, fields: RowFields, *, applied: bool) -> None:
-        """An unknown matrix need not have a product, unless the solver applies it."""
-        state = plugin.matrix_state(matrix)
-        if self.unknown and not applied:
-            self.content = state
-        elif self.form is not None or state != self.state or (self.unknown and depth == Depth.PROBE):
-            self.content = self.read(matrix, fields)
-        self.state = state
-
-
-def _leaves(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
-    if matrix.getType() != PETSc.Mat.Type.NEST:
-        yield matrix
-        return
-    rows, columns = matrix.getNestSize()
-    for block in filter(None, (matrix.getNestSubMatrix(i, j) for i in range(rows) for j in range(columns))):
-        yield from _leaves(block)
-
-
-def _attached(matrix: PETSc.Mat) -> tuple[object, ...]:
-    """The identities and states of what hangs on a matrix."""
-    near = matrix.getNearNullSpace()
-    objects = [near, matrix.getNullSpace(), matrix.getTransposeNullSpace(), *map(matrix.query, finding.KEYS)]
-    objects += map(near.query, finding.KEYS) if near else ()
-    objects += derived.chain(matrix)
-    return tuple((item.id, item.stateGet()) for item in objects if item)
+        if self.whole is not None:
+            sizes += ", zero rows left out"
+        return f"element matrices from {self.elements.origin}: {sizes}"
 
 
 @dataclass
-class _Stamp:
-    """What the records were made from."""
+class _Snapshot:
+    """What the cache entries were made from, as of the last validation."""
 
     settings: object = None
-    leaves: dict[int, _Leaf] = field(default_factory=dict)
-    #: The states at the last look; and then the contents of the record's matrices, and of the others.
-    seen: object = None
-    own: object = None
-    others: object = None
     reuse: bool = False
-    #: Those by which an unknown operator is probed.
+
+    #: One for each matrix that is not a nest, by its PETSc id.
+    trackers: dict[int, LeafTracker] = field(default_factory=dict)
+    #: The PETSc states of all the matrices and their attachments. These are cheap to compare.
+    states: object = None
+    #: The contents of the matrices that the source describes, and of the other matrices.
+    own_contents: object = None
+    other_contents: object = None
+    #: The fields by which an unknown operator is probed.
     fields: RowFields = field(default_factory=RowFields)
+
     source: Source | None = None
-    #: The matrix that the source was found for, and the checksum of the source's inputs.
-    holder: int | None = None
-    checksum: int | None = None
-    #: Whether the source has yet to be read for the matrices as last seen, and whether it then disagreed with them.
-    unread: bool = True
-    disagrees: bool = False
+    #: The id of the matrix that the source was found for.
+    source_matrix_id: int | None = None
+    #: The checksum of the source's inputs.
+    source_checksum: int | None = None
+    #: Whether the source has yet to be read for the matrices as they were last seen.
+    source_unread: bool = True
+    #: Whether the source, when it was last read, did not sum to the operator.
+    source_disagrees: bool = False
 
 
 class Cache:
-    """A solver's records, which it drops when they go stale. Collective throughout."""
+    """The cache entries of one solver, which are dropped when they go stale. Call its methods on all ranks."""
 
     def __init__(self) -> None:
-        self._held: list[Held[Any]] = []
-        self._stamp = _Stamp()
+        self._entries: list[CacheEntry[Any]] = []
+        self._snapshot = _Snapshot()
 
-    def hold(self, depends: Depends) -> Held[Any]:
-        self._held.append(held := Held[Any](depends))
-        return held
+    def entry(self, depends: Depends) -> CacheEntry[Any]:
+        """Add an empty entry to the cache, and return it."""
+        entry = CacheEntry[Any](depends)
+        self._entries.append(entry)
+        return entry
 
     def expire(self, changed: Depends) -> None:
-        for held in sorted(self._held, key=lambda held: held.depends):
-            if held.depends <= changed:
-                held.drop()
+        """Drop the entries that a change of this kind makes stale, each before those that it may be made from."""
+        for entry in sorted(self._entries, key=lambda entry: entry.depends):
+            if entry.depends <= changed:
+                entry.drop()
 
     def clear(self) -> None:
+        """Drop all entries, and forget the matrices."""
         self.expire(Depends.PATTERN)
-        self._stamp = _Stamp()
+        self._snapshot = _Snapshot()
 
-    def look(
+    def validate(
         self,
         settings: object,
         matrix: PETSc.Mat,
         *,
         operator: PETSc.Mat | None = None,
         others: Sequence[PETSc.Mat] = (),
-        depth: Depth = Depth.STATES,
+        check: Check = Check.STATES,
         reuse: bool = False,
     ) -> None:
-        """Drop what has gone stale.
+        """Compare the settings and matrices with those of the last call, and drop the entries that have gone stale.
 
-        The source belongs to `matrix`, and may stand in for `operator` too; `others` only enter into records. With
-        `reuse`, the cells' values stay whatever happens to the matrices.
+        Parameters
+        ----------
+        settings
+            Anything that can be compared. A change drops all entries.
+        matrix
+            The matrix that the element matrices belong to.
+        operator
+            The matrix that the solver multiplies by, if any. The element matrices may stand in for it too.
+        others
+            Further matrices that entries are made from. A change in these does not affect the element matrices.
+        check
+            How thoroughly to check the matrices.
+        reuse
+            Whether to keep the values of the element matrices, whatever happens to the matrices.
         """
-        if settings != self._stamp.settings:
+        if settings != self._snapshot.settings:
             self.clear()
-            self._stamp.settings = settings
-        stamp, own = self._stamp, [matrix] if operator is None or operator == matrix else [matrix, operator]
-        leaves = [[*_leaves(item)] for item in (*own, *others)]
-        attached = [_attached(item) for item in (*own, *others)]
-        seen = [[(leaf.id, leaf.stateGet()) for leaf in some] for some in leaves], attached, reuse
-        hidden = depth == Depth.PROBE or (depth == Depth.FORMS and any(leaf.form for leaf in stamp.leaves.values()))
-        if seen == stamp.seen and not hidden:
+            self._snapshot.settings = settings
+        snapshot = self._snapshot
+
+        own_matrices = [matrix]
+        if operator is not None and operator != matrix:
+            own_matrices.append(operator)
+        matrices = [*own_matrices, *others]
+
+        # Most calls end with this comparison of the states.
+        leaves = [list(leaves_of(item)) for item in matrices]
+        attachments = [attachment_states(item) for item in matrices]
+        leaf_states = [[(leaf.id, leaf.stateGet()) for leaf in blocks] for blocks in leaves]
+        states = (leaf_states, attachments, reuse)
+        states_changed = states != snapshot.states
+        if not states_changed and not self._looks_beyond_states(check):
             return
-        distinct, applied = (
-            {leaf.id: leaf for some in leaves for leaf in some},
-            [*_leaves(operator)] if operator else [],
-        )
-        stamp.leaves = {key: stamp.leaves.get(key) or _Leaf(leaf) for key, leaf in distinct.items()}
-        for key, leaf in distinct.items():
-            fields = stamp.fields if leaf == operator == matrix and stamp.holder == key else RowFields()
-            stamp.leaves[key].look(leaf, depth, fields, applied=leaf in applied)
-        contents = [[stamp.leaves[leaf.id].content for leaf in some] for some in leaves]
-        now = list(zip((item.id for item in (*own, *others)), contents, attached, strict=True))
-        changes = plugin.any_bits(matrix, (now[: len(own)] != stamp.own) + 2 * (now[len(own) :] != stamp.others))
-        # Cells that are not the operator may have been mended, and the matrix assembled again to say so.
-        stamp.unread |= bool(changes & 1) or (seen != stamp.seen and stamp.disagrees)
-        stamp.seen, stamp.own, stamp.others, stamp.reuse = seen, now[: len(own)], now[len(own) :], reuse
-        if changes or (stamp.unread and stamp.source is not None and not reuse):
+
+        self._update_trackers(leaves, matrix, operator, check)
+        contents = [
+            (item.id, [snapshot.trackers[leaf.id].content for leaf in blocks], attached)
+            for item, blocks, attached in zip(matrices, leaves, attachments, strict=True)
+        ]
+        own_contents = contents[: len(own_matrices)]
+        other_contents = contents[len(own_matrices) :]
+
+        local_changes = 0
+        if own_contents != snapshot.own_contents:
+            local_changes |= _OWN_CHANGED
+        if other_contents != snapshot.other_contents:
+            local_changes |= _OTHERS_CHANGED
+        changes = plugin.any_bits(matrix, local_changes)
+
+        # Element matrices that disagreed with the operator may have been corrected, and the matrix assembled again
+        # only to signal that.
+        may_be_corrected = states_changed and snapshot.source_disagrees
+        if changes & _OWN_CHANGED or may_be_corrected:
+            snapshot.source_unread = True
+        snapshot.states = states
+        snapshot.own_contents = own_contents
+        snapshot.other_contents = other_contents
+        snapshot.reuse = reuse
+
+        must_read_source = snapshot.source_unread and snapshot.source is not None and not reuse
+        if changes or must_read_source:
             self.expire(Depends.MATRICES)
 
+    def _looks_beyond_states(self, check: Check) -> bool:
+        """Return whether this check can find a change that PETSc's states do not show."""
+        if check == Check.FORMS:
+            return any(tracker.is_form for tracker in self._snapshot.trackers.values())
+        return check == Check.PROBE
+
+    def _update_trackers(
+        self, leaves: list[list[PETSc.Mat]], matrix: PETSc.Mat, operator: PETSc.Mat | None, check: Check
+    ) -> None:
+        """Keep one up-to-date tracker for each distinct leaf, and no others."""
+        snapshot = self._snapshot
+        distinct_leaves = {leaf.id: leaf for blocks in leaves for leaf in blocks}
+        applied_leaves = list(leaves_of(operator)) if operator else []
+
+        trackers = {}
+        for leaf_id, leaf in distinct_leaves.items():
+            if leaf_id in snapshot.trackers:
+                trackers[leaf_id] = snapshot.trackers[leaf_id]
+            else:
+                trackers[leaf_id] = LeafTracker(leaf)
+        snapshot.trackers = trackers
+
+        for leaf_id, leaf in distinct_leaves.items():
+            fields = self._probe_fields(leaf) if leaf == operator == matrix else RowFields()
+            trackers[leaf_id].update(leaf, check, fields, applied=leaf in applied_leaves)
+
+    def _probe_fields(self, leaf: PETSc.Mat) -> RowFields:
+        """Return the fields by which to probe a matrix. They are known only for the matrix of the source."""
+        if leaf.id == self._snapshot.source_matrix_id:
+            return self._snapshot.fields
+        return RowFields()
+
     def probe_by(self, fields: RowFields, matrix: PETSc.Mat) -> None:
-        """From now on, probe the last look's matrix and operator one field at a time."""
-        stamp = self._stamp
-        if (leaf := stamp.leaves.get(matrix.id)) is not None and leaf.unknown:
-            stamp.fields, leaf.content = fields, leaf.read(matrix, fields)
-            stamp.own = [(matrix.id, [leaf.content], _attached(matrix))]
+        """From now on, probe `matrix` one field at a time. It was both matrix and operator in the last validation."""
+        snapshot = self._snapshot
+        tracker = snapshot.trackers.get(matrix.id)
+        if tracker is None or not tracker.is_unknown:
+            return
+
+        tracker.content = tracker.read_content(matrix, fields)
+        snapshot.fields = fields
+        snapshot.own_contents = [(matrix.id, [tracker.content], attachment_states(matrix))]
 
     def has_changed(self, operator: PETSc.Mat) -> bool:
-        """Whether a probe would find the last look's operator changed. It drops nothing."""
-        stamp, changed = self._stamp, False
-        for leaf in _leaves(operator):
-            known, fields = stamp.leaves.get(leaf.id), stamp.fields if stamp.holder == leaf.id else RowFields()
-            changed |= known is None or known.read(leaf, fields) != known.content
+        """Return whether a probe finds the operator changed since the last validation. Nothing is dropped."""
+        changed = False
+        # Probing is collective, so no rank may leave this loop early.
+        for leaf in leaves_of(operator):
+            tracker = self._snapshot.trackers.get(leaf.id)
+            if tracker is None or tracker.read_content(leaf, self._probe_fields(leaf)) != tracker.content:
+                changed = True
         return bool(plugin.any_bits(operator, changed))
 
     def is_unknown(self, matrix: PETSc.Mat) -> bool:
-        """Whether a matrix of the last look can change without a sign."""
-        return any(self._stamp.leaves[leaf.id].unknown for leaf in _leaves(matrix))
+        """Return whether a matrix of the last validation can change without a sign."""
+        return any(self._snapshot.trackers[leaf.id].is_unknown for leaf in leaves_of(matrix))
 
     def is_form(self, matrix: PETSc.Mat) -> bool:
-        return (leaf := self._stamp.leaves.get(matrix.id)) is not None and leaf.form is not None
+        """Return whether a matrix of the last validation is a matrix-free operator, Firedrake's or ours."""
+        tracker = self._snapshot.trackers.get(matrix.id)
+        return tracker is not None and tracker.is_form
 
     def disagree(self) -> None:
-        """Note that the cells, as last read, are not the operator that they should be."""
-        self._stamp.disagrees = True
+        """Note that the element matrices, as last read, do not sum to the operator."""
+        self._snapshot.source_disagrees = True
 
     def source(
         self, matrix: PETSc.Mat, pc: PETSc.PC, choose: Callable[[Elements], Factors | None] = lambda elements: None
     ) -> Source:
-        """The cells of the last look's `matrix`. Records that depend on those must be asked for after this."""
-        stamp, source = self._stamp, self._stamp.source
-        if source is not None and (not stamp.unread or stamp.reuse):
+        """Return the element matrices of the last validation's `matrix`, and read them again if necessary.
+
+        This may drop the entries that depend on them, so ask for those entries afterwards. `choose` returns the
+        tensor-product factors to use in place of newly found element matrices, if any.
+        """
+        snapshot = self._snapshot
+        source = snapshot.source
+        if source is not None and (not snapshot.source_unread or snapshot.reuse):
             return source
-        known = None if source is None else source.whole or source.elements
-        elements = finding.find_elements(matrix, pc, known, same_matrix=stamp.holder == matrix.id)
-        # New values may be zero in other places.
-        if source is None or elements is not known or (source.whole and not self.is_source_current()):
+
+        previous = None
+        if source is not None:
+            previous = source.elements if source.whole is None else source.whole
+        elements = finding.find_elements(matrix, pc, previous, same_matrix=snapshot.source_matrix_id == matrix.id)
+
+        # If zero rows were left out, new values need a new source too, because they may be zero in other places.
+        if source is None or elements is not previous or (source.whole is not None and not self.is_source_current()):
             source = Source(elements, FreeNumbering(elements), choose(elements))
             self.expire(Depends.PATTERN)
-            stamp.source = source
-        checksum, stamp.checksum = stamp.checksum, (source.factors or elements).prepare()
-        if plugin.any_bits(matrix, checksum != stamp.checksum):
+            snapshot.source = source
+
+        previous_checksum = snapshot.source_checksum
+        if source.factors is not None:
+            snapshot.source_checksum = source.factors.prepare()
+        else:
+            snapshot.source_checksum = elements.prepare()
+        if plugin.any_bits(matrix, snapshot.source_checksum != previous_checksum):
             self.expire(Depends.VALUES)
-        stamp.holder, stamp.unread, stamp.disagrees = matrix.id, False, False
+
+        snapshot.source_matrix_id = matrix.id
+        snapshot.source_unread = False
+        snapshot.source_disagrees = False
         return source
 
     def on_support(self, matrix: PETSc.Mat, make: Callable[[], Record]) -> Record:
-        """What `make` gives from the source. If it refuses a cell, it is tried again without the cells' zero rows."""
+        """Return `make()`, which uses the source. If it refuses a cell, try again without the cells' zero rows."""
         try:
             return make()
         except BrasError:
-            stamp, source = self._stamp, self._stamp.source
-            if source is None or source.whole or stamp.unread:
+            snapshot = self._snapshot
+            source = snapshot.source
+            if source is None or source.whole is not None or snapshot.source_unread:
                 raise
             checksum = source.elements.prepare()
-            if (elements := on_support(source.elements, matrix)) is None:
+            restricted = on_support(source.elements, matrix)
+            if restricted is None:
                 raise
+
         self.expire(Depends.PATTERN)
-        stamp.source, stamp.checksum = Source(elements, FreeNumbering(elements), whole=source.elements), checksum
+        snapshot.source = Source(restricted, FreeNumbering(restricted), whole=source.elements)
+        snapshot.source_checksum = checksum
         return make()
 
     def is_source_current(self) -> bool:
-        """Whether it still gives the matrices that it gave when it was last read."""
-        source = self._stamp.source
-        return source is not None and not source.elements.comm.allreduce(
-            source.elements.prepare() != self._stamp.checksum
-        )
+        """Return whether the source still gives the element matrices that it gave when it was last read."""
+        source = self._snapshot.source
+        if source is None:
+            return False
+        changed_here = source.elements.prepare() != self._snapshot.source_checksum
+        return not source.elements.comm.allreduce(changed_here)
 
     def forget_source(self) -> None:
-        """Have it found, and its storage chosen, anew."""
-        self._stamp.source = None
+        """Make the next call of `source` find the element matrices, and choose their storage, anew."""
+        self._snapshot.source = None

@@ -15,7 +15,7 @@ from ..solve.mass import MassSolver
 from ..solve.refinement import Outcome
 from .cells import describe_match
 from .context import Context, reported
-from .freshness import Depth
+from .freshness import Check
 from .mass_data import Request
 from .options import Option
 from .pc_bras import STORAGE, BrasPC
@@ -51,18 +51,18 @@ class BrasKSP(Context):
         """The solver, if it is set up."""
         return None if self._pc is None else self._pc.data.solver.value
 
-    def _current(self, ksp: PETSc.KSP, depth: Depth) -> MassSolver:
+    def _current(self, ksp: PETSc.KSP, check: Check) -> MassSolver:
         pc = ksp.getPC()
         if pc.getType() != "bras":
             prefix = ksp.getOptionsPrefix() or ""
             raise BrasError(f"-{prefix}ksp_type bras needs -{prefix}pc_type bras, not {pc.getType() or 'the default'}.")
         self._pc = context = pc.getPythonContext()
-        return context.solver(pc, Request(self.settings[METHOD], self.settings[CONDENSE], self.settings[PAIRS]), depth)
+        return context.solver(pc, Request(self.settings[METHOD], self.settings[CONDENSE], self.settings[PAIRS]), check)
 
     @reported
     def setUp(self, ksp: PETSc.KSP) -> None:
         plugin.compose_original(ksp, ORIGINAL)
-        self._current(ksp, Depth.STATES)
+        self._current(ksp, Check.STATES)
 
     @reported
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -73,14 +73,14 @@ class BrasKSP(Context):
         conjugated(lambda b, x: self._solve(ksp, b, x, adjoint=True))(b, x)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
-        solver, context = self._current(ksp, Depth.STATES), ksp.getPC().getPythonContext()
+        solver, context = self._current(ksp, Check.STATES), ksp.getPC().getPythonContext()
         cache = context.cache
         if context.data.wants_pairs(solver, context.request):
-            solver = self._current(ksp, Depth.STATES)
+            solver = self._current(ksp, Check.STATES)
         unknown = cache.is_unknown(operator := solver.operator.matrix)
         # Without a norm no change would show afterwards, and with old bounds it would show as divergence.
         if unknown and (ksp.getNormType() == PETSc.KSP.NormType.NONE or (solver.bounds and not solver.by_cells)):
-            solver, unknown = self._current(ksp, Depth.PROBE), False
+            solver, unknown = self._current(ksp, Check.PROBE), False
         guess, tighten = x.copy() if unknown and ksp.getInitialGuessNonzero() else None, self.settings[TIGHTEN]
         probe = (lambda: cache.has_changed(operator)) if unknown else None
         if (
@@ -88,7 +88,7 @@ class BrasKSP(Context):
             == Outcome.CHANGED
         ):
             guess.copy(x) if guess else x.zeroEntries()
-            solver = self._current(ksp, Depth.PROBE)
+            solver = self._current(ksp, Check.PROBE)
             solver.solve(ksp, b.array_r, x.array, adjoint=adjoint, tighten=tighten, has_changed=lambda: False)
         destroy(guess)
 

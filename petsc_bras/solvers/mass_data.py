@@ -25,7 +25,7 @@ from ..solve.ladder import Ladder, Ledger, Policy
 from ..solve.mass import MassSolver, cell_mismatch
 from .cells import Disagreement, Weights, constrained_diagonal
 from .context import SETUP_EVENT
-from .freshness import Cache, Depends, Held, Source
+from .freshness import Cache, CacheEntry, Depends, Source
 
 #: Pairs save about this part of a solve, and their set-up costs about so many steps of the iteration.
 PAIRS_SAVE, PAIRS_PRICE = 0.3, 150
@@ -109,10 +109,10 @@ class MassData:
 
     def __init__(self, cache: Cache) -> None:
         self._cache, self._disagreement = cache, Disagreement("-ksp_type bras")
-        self.pattern: Held[_Pattern] = cache.hold(Depends.PATTERN)
-        self._values: Held[_Values] = cache.hold(Depends.VALUES)
-        self.inverse: Held[Inverse] = cache.hold(Depends.MATRICES)
-        self.solver: Held[MassSolver] = cache.hold(Depends.MATRICES)
+        self.pattern: CacheEntry[_Pattern] = cache.entry(Depends.PATTERN)
+        self._values: CacheEntry[_Values] = cache.entry(Depends.VALUES)
+        self.inverse: CacheEntry[Inverse] = cache.entry(Depends.MATRICES)
+        self.solver: CacheEntry[MassSolver] = cache.entry(Depends.MATRICES)
         #: The source of the last of those two, and why `auto` has passed over its tensor structure.
         self.source: Source | None = None
         self.passed_over = ""

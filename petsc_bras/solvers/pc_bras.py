@@ -11,7 +11,7 @@ from ..native.kernels import kernels
 from ..solve.mass import MassSolver
 from . import factoring
 from .context import PCContext, reported
-from .freshness import Depth, Record
+from .freshness import Check, Record
 from .mass_data import Inverse, MassData, MassSettings, Request
 from .options import Option
 
@@ -39,27 +39,27 @@ class BrasPC(PCContext):
         self.data = MassData(self.cache)
         self.request: Request | None = None
 
-    def _look(self, pc: PETSc.PC, depth: Depth) -> MassSettings:
+    def _look(self, pc: PETSc.PC, check: Check) -> MassSettings:
         settings, (operator, matrix) = (
             MassSettings(self.settings[WEIGHTS], self.settings[STORAGE], self.request),
             pc.getOperators(),
         )
         if self.request is not None:
-            self.cache.look(settings, matrix, operator=operator, depth=depth, reuse=plugin.reuses(pc))
+            self.cache.validate(settings, matrix, operator=operator, check=check, reuse=plugin.reuses(pc))
         elif not self.is_reused(pc, self.data.inverse):
-            self.cache.look(settings, matrix, depth=depth)
+            self.cache.validate(settings, matrix, check=check)
         return settings
 
     def _made(self, pc: PETSc.PC, make: Callable[[], Record]) -> Record:
         return make() if self.settings[STORAGE] == "tensor" else self.cache.on_support(pc.getOperators()[1], make)
 
-    def inverse(self, pc: PETSc.PC, depth: Depth = Depth.STATES) -> Inverse:
-        settings = self._look(pc, depth)
+    def inverse(self, pc: PETSc.PC, check: Check = Check.STATES) -> Inverse:
+        settings = self._look(pc, check)
         return self.data.inverse.get(lambda: self._made(pc, lambda: self.data.make_inverse(pc, settings)))
 
-    def solver(self, pc: PETSc.PC, request: Request, depth: Depth) -> MassSolver:
+    def solver(self, pc: PETSc.PC, request: Request, check: Check) -> MassSolver:
         self.request = request
-        settings = self._look(pc, depth)
+        settings = self._look(pc, check)
         if (solver := self.data.solver.value) is not None:
             return solver
         policy = factoring.policy(pc, self.settings, self.INNER_PREFIX, self.inner_options)
@@ -67,8 +67,8 @@ class BrasPC(PCContext):
             lambda: self._made(pc, lambda: self.data.make_solver(pc, settings, request, policy))
         )
 
-    def refresh(self, pc: PETSc.PC, depth: Depth) -> object:
-        return self.inverse(pc, depth) if self.request is None else self.solver(pc, self.request, depth)
+    def refresh(self, pc: PETSc.PC, check: Check) -> object:
+        return self.inverse(pc, check) if self.request is None else self.solver(pc, self.request, check)
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -26,7 +26,7 @@ from ..solve.traces import TraceKSP, TraceSolver
 from . import factoring
 from .cells import Disagreement, constrained_diagonal, describe_match
 from .context import PCContext, reported
-from .freshness import Depends, Depth, Held, Source
+from .freshness import CacheEntry, Check, Depends, Source
 
 _SETUP_EVENT = PETSc.Log.Event("BRASHybridSetUp")
 _FAILED = PETSc.PC.FailedReason
@@ -38,10 +38,10 @@ class HybridizationPC(PCContext):
 
     def __init__(self) -> None:
         super().__init__()
-        self._system: Held[HybridSystem] = self.cache.hold(Depends.PATTERN)
-        self._history: Held[TraceHistory] = self.cache.hold(Depends.PATTERN)
-        self._values: Held[Values] = self.cache.hold(Depends.VALUES)
-        self._solver: Held[HybridSolver] = self.cache.hold(Depends.MATRICES)
+        self._system: CacheEntry[HybridSystem] = self.cache.entry(Depends.PATTERN)
+        self._history: CacheEntry[TraceHistory] = self.cache.entry(Depends.PATTERN)
+        self._values: CacheEntry[Values] = self.cache.entry(Depends.VALUES)
+        self._solver: CacheEntry[HybridSolver] = self.cache.entry(Depends.MATRICES)
         self._traces: TraceKSP | None = None
         self._source: Source | None = None
         self._disagreement = Disagreement("bras_hybridization")
@@ -56,7 +56,7 @@ class HybridizationPC(PCContext):
 
     def field_norms(self, pc: PETSc.PC, x: Array) -> Array:
         """Return the 2-norm of each field of x, over its unconstrained rows. Collective."""
-        return self.refresh(pc, Depth.STATES).norms(x, adjoint=False).plain
+        return self.refresh(pc, Check.STATES).norms(x, adjoint=False).plain
 
     def destroy(self, owner: PETSc.Object) -> None:
         super().destroy(owner)
@@ -68,7 +68,7 @@ class HybridizationPC(PCContext):
         """Under preonly nothing else would notice a change in a shell matrix, so each solve probes it."""
         self._failed = self._inconsistent = False
         pc.setFailedReason(_FAILED.NOERROR)
-        self.refresh(pc, Depth.PROBE)
+        self.refresh(pc, Check.PROBE)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, *unused: object) -> None:
         """The KSP has its reason by now. PETSc would take ours for a failure of the next set-up."""
@@ -77,10 +77,10 @@ class HybridizationPC(PCContext):
         if self._inconsistent and ksp.getType() == PETSc.KSP.Type.PREONLY:  # any other judges for itself
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
 
-    def refresh(self, pc: PETSc.PC, depth: Depth) -> HybridSolver:
+    def refresh(self, pc: PETSc.PC, check: Check) -> HybridSolver:
         if not self.is_reused(pc, self._solver):
             matrix = pc.getOperators()[1]
-            self.cache.look(self.inner_options, matrix, operator=matrix, depth=depth)
+            self.cache.validate(self.inner_options, matrix, operator=matrix, check=check)
         return self._solver.get(lambda: self.cache.on_support(pc.getOperators()[1], lambda: self._build(pc)))
 
     def _read(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Source:
@@ -121,7 +121,7 @@ class HybridizationPC(PCContext):
         return solver
 
     def _solve(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
-        solver = self.refresh(pc, Depth.STATES)
+        solver = self.refresh(pc, Check.STATES)
         # Data that the user has asked to keep are only a preconditioner for an operator that has moved on.
         has_changed = (
             functools.partial(self.cache.has_changed, pc.getOperators()[1]) if plugin.reuses(pc) else lambda: False

@@ -15,7 +15,7 @@ from ..schur.gram import check_factor
 from ..schur.lsamgdd import hierarchy
 from ..schur.lsamgdd.smoother import Schwarz
 from .context import PCContext, reported
-from .freshness import Depends, Depth, Held
+from .freshness import CacheEntry, Check, Depends
 from .options import Option
 
 THRESHOLD = Option(
@@ -69,15 +69,15 @@ class LsamgddPC(PCContext):
 
     def __init__(self) -> None:
         super().__init__()
-        self._multigrid: Held[_Multigrid] = self.cache.hold(Depends.MATRICES)
+        self._multigrid: CacheEntry[_Multigrid] = self.cache.entry(Depends.MATRICES)
 
     @property
     def multigrid(self) -> _Multigrid | None:
         return self._multigrid.value
 
-    def refresh(self, pc: PETSc.PC, depth: Depth) -> _Multigrid:
+    def refresh(self, pc: PETSc.PC, check: Check) -> _Multigrid:
         if not self.is_reused(pc, self._multigrid):
-            self.cache.look(self.settings, pc.getOperators()[1], depth=depth)
+            self.cache.validate(self.settings, pc.getOperators()[1], check=check)
         return self._multigrid.get(lambda: self._build(pc))
 
     def _build(self, pc: PETSc.PC) -> _Multigrid:
@@ -133,7 +133,7 @@ class LsamgddPC(PCContext):
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        multigrid = self.refresh(pc, Depth.STATES)
+        multigrid = self.refresh(pc, Check.STATES)
         multigrid.count += 1
         with _CYCLE_EVENT:
             multigrid.cycle.apply(x, y)

@@ -11,7 +11,7 @@ from ..core.errors import BrasError
 from ..core.matrices import as_aij, to_rows
 from ..native.plugin import SCALAR
 from .context import PCContext, reported
-from .freshness import Depends, Depth, Held
+from .freshness import CacheEntry, Check, Depends
 from .options import Option
 
 THRESHOLD = Option("pc_pyamg_threshold", 0.25, "The threshold of classical strength of connection", limits=(0, 1))
@@ -33,8 +33,8 @@ class PyamgPC(PCContext):
 
     def __init__(self) -> None:
         super().__init__()
-        self._levels: Held[Any] = self.cache.hold(Depends.MATRICES)
-        self._transposed_levels: Held[Any] = self.cache.hold(Depends.MATRICES)
+        self._levels: CacheEntry[Any] = self.cache.entry(Depends.MATRICES)
+        self._transposed_levels: CacheEntry[Any] = self.cache.entry(Depends.MATRICES)
 
     def _build(self, rows: Any) -> Any:
         import pyamg  # here, as it takes a while and few runs need it
@@ -54,9 +54,9 @@ class PyamgPC(PCContext):
         hierarchy.coarse_solver = pyamg.coarse_grid_solver(_coarse_solver(hierarchy))
         return hierarchy
 
-    def refresh(self, pc: PETSc.PC, depth: Depth) -> Any:
+    def refresh(self, pc: PETSc.PC, check: Check) -> Any:
         if not self.is_reused(pc, self._levels):
-            self.cache.look(self.settings, pc.getOperators()[1], depth=depth)
+            self.cache.validate(self.settings, pc.getOperators()[1], check=check)
         return self._levels.get(lambda: self._hierarchy(pc))
 
     def _hierarchy(self, pc: PETSc.PC) -> Any:
@@ -98,11 +98,11 @@ class PyamgPC(PCContext):
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._cycle(self.refresh(pc, Depth.STATES), x.array_r.copy())
+        y.array[:] = self._cycle(self.refresh(pc, Check.STATES), x.array_r.copy())
 
     @reported
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        hierarchy = self.refresh(pc, Depth.STATES)
+        hierarchy = self.refresh(pc, Check.STATES)
         transposed = self._transposed_levels.get(lambda: self._transposed(hierarchy))
         y.array[:] = self._cycle(transposed, x.array_r.copy())
 

@@ -27,7 +27,7 @@ from ..schur.gram import bras_factor, diagonal_factor, diagonal_root, root_facto
 from . import pc_bras
 from .cells import Weights, constrained_diagonal
 from .context import PCContext, reported
-from .freshness import Depends, Depth, Held, Source
+from .freshness import CacheEntry, Check, Depends, Source
 from .options import Option
 from .pc_lsamgdd import offer_factor
 
@@ -137,8 +137,8 @@ class SchurPC(PCContext):
 
     def __init__(self) -> None:
         super().__init__()
-        self._pattern: Held[_Pattern] = self.cache.hold(Depends.PATTERN)
-        self._complement: Held[_Complement] = self.cache.hold(Depends.MATRICES)
+        self._pattern: CacheEntry[_Pattern] = self.cache.entry(Depends.PATTERN)
+        self._complement: CacheEntry[_Complement] = self.cache.entry(Depends.MATRICES)
         #: It lasts as long as we do, with what the user sets on it. Beside it, the options that it has read.
         self._inner: PETSc.PC = None
         self._inner_read: dict[str, str] | None = None
@@ -164,12 +164,12 @@ class SchurPC(PCContext):
             )
         return schur.getSchurComplementSubMatrices()[1:]
 
-    def refresh(self, pc: PETSc.PC, depth: Depth) -> _Complement:
+    def refresh(self, pc: PETSc.PC, check: Check) -> _Complement:
         """Our Pmat is often a zero A11, whose state never tells PETSc of a change."""
         if not self.is_reused(pc, self._complement):
             a00, *others = self._blocks(pc)
             settings = self.settings, self._choice(first_split(pc))
-            self.cache.look(settings, a00, others=[*filter(None, others)], depth=depth)
+            self.cache.validate(settings, a00, others=[*filter(None, others)], check=check)
         return self._complement.get(
             lambda: self.cache.on_support((blocks := self._blocks(pc))[0], lambda: self._build(pc, *blocks))
         )
@@ -258,13 +258,13 @@ class SchurPC(PCContext):
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        held = self.refresh(pc, Depth.STATES)
+        held = self.refresh(pc, Check.STATES)
         held.work.pointwiseMult(held.sign, x)
         held.inner.apply(held.work, y)
 
     @reported
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        held = self.refresh(pc, Depth.STATES)
+        held = self.refresh(pc, Check.STATES)
         held.inner.applyTranspose(x, y)
         y.pointwiseMult(held.sign, y)
 
