@@ -1,18 +1,23 @@
-"""The promises to users: programs and result files of each release, kept in releases/, still work."""
+"""The promises to users: programs and result files of each release, kept in releases/, still work.
+
+frontends/test_dolfinx.py runs the programs with_dolfinx.py.
+"""
 
 import json
 import runpy
 import shlex
 import shutil
+from importlib.util import find_spec
 
 import pytest
 from petsc4py import PETSc
 
 from petsc_bras.bench import results
 
-from helpers import ROOT, command, compiled, parses, succeed
+from helpers import ROOT, command, compiled, parses, run, succeed
 
 RELEASES = ROOT / "tests/releases"
+LIBRARY = "firedrake" if find_spec("firedrake") else "dolfinx"
 
 
 def each(pattern):
@@ -39,6 +44,17 @@ def test_programs_that_override_the_tuned_options(path):
     assert runpy.run_path(str(path))["error"] < 1e-7
 
 
+@pytest.mark.dolfinx
+@pytest.mark.subprocesses
+@each(f"advised_{LIBRARY}.py")
+def test_options_files_that_advise_wrote(path):
+    """The program checks its own answers. The file names one of its solvers by a prefix, and the other by a label."""
+    result = run("petsc-bras", "run", "--options", path.with_suffix(".options"), path)
+    assert result.returncode == 0, result.stderr
+    assert "solved by bras bras" in result.stdout
+    assert "matched no solver" not in result.stdout + result.stderr
+
+
 @pytest.mark.arrays
 @each("with_header.c")
 def test_programs_in_c(path, tmp_path):
@@ -48,7 +64,8 @@ def test_programs_in_c(path, tmp_path):
 
 @each("commands.txt")
 def test_flags(path):
-    lines = [words for line in path.read_text().splitlines() if (words := shlex.split(line, comments=True))]
+    lines = [shlex.split(line, comments=True) for line in path.read_text().splitlines()]
+    lines = [words for words in lines if words]
     assert lines
     assert all(parses(script, words) for script, *words in lines)
 
@@ -67,6 +84,7 @@ def test_result_files_open_whole(path):
         ("73fcd80/results/reproduction", "reproduce", "--quick", "4 of 86 cases are finished"),
         ("73fcd80/results/scaling", "scaling", "", "Cost model;BRAS Chebyshev"),
         ("f082c66/results/benchmark", "benchmark", "", "time loop;small problems;hybridisation;| 3D Q 4 ;Biharmonic"),
+        ("cade211/results/benchmark", "benchmark", "", "| square BDM 2 ;| rock NCF 1 ;mixed, 2 rank;NGSolve;3D NCE 4 "),
     ],
 )
 def test_their_reports_are_made_again(folder, script, flags, expected, tmp_path, capfd):
