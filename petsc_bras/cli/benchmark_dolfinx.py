@@ -21,7 +21,7 @@ def main(program: str, words: Sequence[str]) -> None:
     launching.add_rank_flags(parser, "1")
     launching.add_folder_flags(parser, Path("results/benchmark"))
     flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
-    suite = importlib.import_module("..experiments.benchmark.dolfinx", __package__)  # after --help
+    suite = importlib.import_module("..bench.benchmark.dolfinx", __package__)  # after --help
     cases, reported = suite.cases(flags.dofs), suite.reported_cases(flags.dofs)
     ranks = launching.measure("benchmark_dolfinx", words, flags, (1,), lambda: campaign.run(cases, flags.results))
     with together(comm):
