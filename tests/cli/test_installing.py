@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import site
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -48,7 +50,7 @@ def test_the_installed_package_is_whole_and_healthy(installed):
         path = installed(command).strip() + name
         assert "site-packages" in path
         assert os.path.isfile(path)
-    assert installed("doctor").count("ok  ") == 5
+    assert installed("doctor").count("ok  ") == 6
 
 
 @pytest.mark.dolfinx
@@ -83,6 +85,46 @@ def test_the_doctor_names_a_mismatch_of_petsc_and_of_mpi(tmp_path):
         "compiled for another PETSc",
     ):
         assert expected in result.stdout
+
+
+def stand_in(folder, name, *routines):
+    """Compile a library that has only the names of these routines."""
+    source = folder / f"{name}.c"
+    source.write_text("".join(f"void {routine}(void) {{}}\n" for routine in routines))
+    succeed(build.compiler()[0][0], "-shared", "-fPIC", source, "-o", folder / name)
+    return str(folder / name)
+
+
+@pytest.mark.dolfinx
+def test_the_doctor_names_the_blas_that_is_loaded():
+    program = f"import runpy; print(runpy.run_path('{ROOT}/petsc_bras/cli/doctor.py')['check_blas']())"
+    named = re.findall(r"\((/.*?)\)", succeed(sys.executable, "-c", program))
+    assert named
+    for path in named:
+        assert path in Path("/proc/self/maps").read_text()
+
+
+@pytest.mark.parametrize(
+    ("blas", "lapack", "expected"),
+    [
+        (["libblas.so.3.12", "dgemm_"], ["liblapack.so.3.12", "dgeqrf_"], "slow  BLAS: the reference BLAS"),
+        (["libblas.so.3", "dgemm_", "bli_thread_set_num_threads"], ["liblapack.so.3", "dgeqrf_"], "slow  BLAS: BLIS"),
+        (["libblis.so.4", "dgemm_"], ["libflame.so.1", "dgeqrf_"], "ok    BLAS: BLIS"),
+    ],
+    ids=["reference", "blis", "flame"],
+)
+def test_a_slow_blas_gets_a_remedy_and_is_no_failure(blas, lapack, expected, tmp_path):
+    libraries = [stand_in(tmp_path, *blas), stand_in(tmp_path, *lapack)]
+    program = f"""
+import runpy, sys
+doctor = runpy.run_path("{ROOT}/petsc_bras/cli/doctor.py")
+sys.exit(doctor["main"](["BLAS"]))
+"""
+    output = succeed(sys.executable, "-c", program, env={"LD_PRELOAD": ":".join(libraries)})
+    assert output.startswith(expected)
+    for path in libraries:
+        assert path in output
+    assert ("libopenblas-dev" in output) == expected.startswith("slow")
 
 
 def test_the_doctor_accepts_a_launcher_that_runs_lines_together(tmp_path):
