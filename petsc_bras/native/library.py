@@ -8,12 +8,15 @@ import numpy as np
 
 
 def data_of(array: np.ndarray) -> ctypes.c_void_p:
-    """The first field of NumPy's structure, for as long as the array lives. `array.ctypes` takes ten times as long."""
+    """Return a pointer to an array's data. It is valid for as long as the array lives.
+
+    The pointer is the first field of NumPy's structure. `array.ctypes` takes ten times as long to give it.
+    """
     return ctypes.c_void_p.from_address(id(array) + object.__basicsize__)
 
 
 class _Array:
-    """A contiguous array, an address, or None."""
+    """Argument type for ctypes that accepts a contiguous array, an address, or None."""
 
     @staticmethod
     def from_param(array: np.ndarray | int | None) -> ctypes.c_void_p:
@@ -24,21 +27,31 @@ class _Array:
         return data_of(array)
 
 
-_N, _REAL, _A = ctypes.c_int64, ctypes.c_double, _Array
-_CSR = _A, _A, _A
+# Short names for the types in the table of signatures.
+_N = ctypes.c_int64  # `count` in the C
+_REAL = ctypes.c_double
+_A = _Array
+_CSR = (_A, _A, _A)  # the row starts, columns and values of a sparse matrix
 
 
 def _declare(function: Any, *arguments: Any, result: type | None = None) -> Any:
-    function.argtypes, function.restype = arguments, result
+    """Set the types of a C function's arguments and result, and return the function."""
+    function.argtypes = arguments
+    function.restype = result
     return function
 
 
 def address_of(function: Any) -> int:
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+    """Return the address of a ctypes function."""
+    address = ctypes.cast(function, ctypes.c_void_p).value
+    return 0 if address is None else address
 
 
 class Library:
-    """Each function is described where it is defined, in the file of src/ that is named above it."""
+    """The functions of one compiled kernel library.
+
+    Each is described where it is defined, in the file of src/ that is named above it.
+    """
 
     def __init__(self, path: Path) -> None:
         c = ctypes.CDLL(str(path))

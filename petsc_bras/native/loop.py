@@ -1,4 +1,4 @@
-"""Bindings of src/iterate.c, whose structures these mirror."""
+"""Operators and iterative methods that run in C: the bindings of src/iterate.c."""
 
 import ctypes
 import enum
@@ -16,155 +16,283 @@ from .plugin import SCALAR
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p, c_void_p, ctypes.POINTER(c_double))
 
-
-def _fields(kind: type, names: str) -> list[tuple[str, type]]:
-    return [(name, kind) for name in names.split()]
+#: The factor by which a step is assumed to reduce the residual, until one has been observed.
+_INITIAL_RATE = 0.1
 
 
 class _Operator(ctypes.Structure):
+    """Mirror of Operator in src/iterate.c, which explains the fields."""
+
     _fields_ = (
-        *_fields(c_int64, "inside border event members"),
-        *_fields(c_void_p, "parts forest member x y"),
+        ("inside", c_int64),
+        ("border", c_int64),
+        ("event", c_int64),
+        ("members", c_int64),
+        ("parts", c_void_p),
+        ("forest", c_void_p),
+        ("member", c_void_p),
+        ("x", c_void_p),
+        ("y", c_void_p),
         ("callback", _CALLBACK),
     )
 
 
 class _Iteration(ctypes.Structure):
+    """Mirror of Iteration in src/iterate.c, which explains the fields."""
+
     _fields_ = (
-        *_fields(c_void_p, "mass inverse"),
-        *_fields(c_int64, "method size tighten until"),
-        *_fields(c_void_p, "x r p w s u"),
-        *_fields(c_double, "low high alpha rho curvature norm rate tolerance bound energy"),
+        ("mass", c_void_p),
+        ("inverse", c_void_p),
+        ("method", c_int64),
+        ("size", c_int64),
+        ("tighten", c_int64),
+        ("until", c_int64),
+        ("x", c_void_p),
+        ("r", c_void_p),
+        ("p", c_void_p),
+        ("w", c_void_p),
+        ("s", c_void_p),
+        ("u", c_void_p),
+        ("low", c_double),
+        ("high", c_double),
+        ("alpha", c_double),
+        ("rho", c_double),
+        ("curvature", c_double),
+        ("norm", c_double),
+        ("rate", c_double),
+        ("tolerance", c_double),
+        ("bound", c_double),
+        ("energy", c_double),
         ("rows", c_int64),
         ("diagonal", c_void_p),
         ("goal", c_double),
-        *_fields(c_void_p, "units field_squares update_direction update_residual update_merged dot"),
+        ("units", c_void_p),
+        ("field_squares", c_void_p),
+        ("update_direction", c_void_p),
+        ("update_residual", c_void_p),
+        ("update_merged", c_void_p),
+        ("dot", c_void_p),
     )
 
 
 class Method(enum.IntEnum):
-    CG = 0  # on one rank
+    """The iterative methods. The values are those of src/iterate.c."""
+
+    #: Conjugate gradients, on one rank only.
+    CG = 0
+    #: CG with one reduction a step.
     CG_MERGED = 1
-    CG_MERGED_GENERAL = 2  # the same steps as CG's even if the operator is not symmetric
+    #: The same, but it takes CG's steps even if the operator is not symmetric.
+    CG_MERGED_GENERAL = 2
     CHEBYSHEV = 3
     RICHARDSON = 4
 
 
 class Operator:
-    """What the iterations apply."""
+    """Base class of the linear operators that an `Iteration` can apply."""
 
     def __init__(self) -> None:
         self._struct = _Operator()
         self.address = ctypes.addressof(self._struct)
-        #: What a callback has raised, on its way through C.
-        self._faults: list[BaseException] = []
+        #: An exception cannot pass through C, so a callback leaves it here for `_check` to raise.
+        self._exceptions: list[BaseException] = []
 
     def add(self, x: Array, y: Array) -> float:
-        """y += A x on this rank's rows, for y zero on entry. Returns this rank's share of x^H A x. Collective."""
+        """Compute y += A x on this rank's rows, for y zero on entry. Return this rank's share of x^H A x.
+
+        Collective.
+        """
         energy = c_double()
-        _check(plugin.apply(self.address, data_of(x), data_of(y), ctypes.byref(energy)), self)
+        code = plugin.apply(self.address, data_of(x), data_of(y), ctypes.byref(energy))
+        _check(code, self)
         return energy.value
 
 
 class PartsOperator(Operator):
+    """Operator that is a sum of parts, each applied by a compiled kernel. Products are logged under `event`."""
+
     def __init__(self, event: PETSc.LogEvent) -> None:
         super().__init__()
         self._struct.event = event.id
 
     def connect(self, forest: PETSc.SF, members: Array, x: Array, y: Array) -> None:
-        """Exchange the entries `members` (int32) of the ghosted buffers x and y. All four remain the caller's."""
+        """Have each product exchange the entries `members` (int32) of the ghosted buffers x and y through `forest`.
+
+        The caller owns all four, and must keep them alive.
+        """
         struct = self._struct
-        struct.forest, struct.members = forest.handle, len(members)
-        struct.member, struct.x, struct.y = members.ctypes.data, x.ctypes.data, y.ctypes.data
+        struct.forest = forest.handle
+        struct.members = len(members)
+        struct.member = members.ctypes.data
+        struct.x = x.ctypes.data
+        struct.y = y.ctypes.data
 
     def install(self, inside: Sequence[Part], border: Sequence[Part]) -> None:
-        """`inside` holds the parts that touch only owned DOFs, and `border` the rest."""
-        self.inside, self.border = list(inside), list(border)
+        """Set the parts. `inside` holds those that touch only owned DOFs, and `border` the rest."""
+        self.inside = list(inside)
+        self.border = list(border)
         self._table = np.array([part.entry for part in (*inside, *border)], np.int64)
-        self._struct.inside, self._struct.border = len(inside), len(border)
-        self._struct.parts = self._table.ctypes.data
+
+        struct = self._struct
+        struct.inside = len(inside)
+        struct.border = len(border)
+        struct.parts = self._table.ctypes.data
 
 
 class FunctionOperator(Operator):
-    """`function(x, y)` adds A x to y, for arrays of `size` entries."""
+    """Operator given by a Python `function(x, y)` that adds A x to y, for arrays of `size` entries."""
 
     def __init__(self, function: Callable[[Array, Array], None], size: int) -> None:
         super().__init__()
-        faults, memory = self._faults, ctypes.c_char * (size * SCALAR.itemsize)
+        exceptions = self._exceptions  # a callback that referred to self would make a reference cycle
+        buffer_type = ctypes.c_char * (size * SCALAR.itemsize)
 
         def callback(source: int, target: int, energy: "ctypes._Pointer[c_double]") -> int:
             try:
-                x, y = (np.frombuffer(memory.from_address(address), SCALAR) for address in (source, target))
+                x = np.frombuffer(buffer_type.from_address(source), SCALAR)
+                y = np.frombuffer(buffer_type.from_address(target), SCALAR)
                 function(x, y)
                 energy[0] = np.vdot(x, y).real
             except BaseException as error:
-                faults.append(error)
-            return len(faults)
+                exceptions.append(error)
+            return len(exceptions)
 
         self._struct.callback = _CALLBACK(callback)
 
 
 def _check(code: int, *operators: Operator) -> None:
+    """Raise what the operators' callbacks have caught, or else PETSc's error `code` unless that is zero."""
     for operator in operators:
-        if operator._faults:
-            raise operator._faults.pop()
+        if operator._exceptions:
+            raise operator._exceptions.pop()
     if code:
         raise PETSc.Error(code)
 
 
 class Iteration:
-    """A method's state. The caller puts the right-hand side in `r`, calls `start` and `run`, and reads `solution`."""
+    """The vectors and the state of an iterative method.
+
+    To solve, put the right-hand side in `r`, call `start` and `run`, and read `solution`.
+
+    Parameters
+    ----------
+    mass
+        The operator of the system.
+    size
+        The number of rows on this rank. The vectors are longer: they are padded with zeros.
+    method
+        The iterative method.
+    using
+        The kernels for the vector updates.
+    """
 
     def __init__(self, mass: Operator, size: int, method: Method, using: Kernels = kernels) -> None:
-        padded = (size // using.lanes + 1) * using.lanes
-        names = "xrpwsu" if method in (Method.CG_MERGED, Method.CG_MERGED_GENERAL) else "xrpw"
-        self._mass, self._using = mass, using
+        self._mass = mass
+        self._using = using
         self._inverse: Operator | None = None
-        self._vectors = {name: aligned((padded,), zero=True) for name in names}
+
+        padded_size = (size // using.lanes + 1) * using.lanes
+        names = ["x", "r", "p", "w"]
+        if method in (Method.CG_MERGED, Method.CG_MERGED_GENERAL):
+            names += ["s", "u"]
+        self._vectors = {name: aligned((padded_size,), zero=True) for name in names}
         self.r = self._vectors["r"]
-        addresses = {name: vector.ctypes.data for name, vector in self._vectors.items()}
-        self._struct = struct = _Iteration(mass.address, None, method, padded, rows=size, **addresses)
-        struct.field_squares = address_of(using.c.field_squares)
-        updates = using.c.update_direction, using.c.update_residual, using.c.update_merged, using.c.dot
-        struct.update_direction, struct.update_residual, struct.update_merged, struct.dot = map(address_of, updates)
+
+        self._struct = _Iteration(
+            mass=mass.address,
+            method=method,
+            size=padded_size,
+            rows=size,
+            field_squares=address_of(using.c.field_squares),
+            update_direction=address_of(using.c.update_direction),
+            update_residual=address_of(using.c.update_residual),
+            update_merged=address_of(using.c.update_merged),
+            dot=address_of(using.c.dot),
+            **{name: vector.ctypes.data for name, vector in self._vectors.items()},
+        )
 
     def aim(self, diagonal: Array | None, goal: float, units: Array | None) -> None:
-        """See Iteration in src/iterate.c."""
-        self._scales, self._struct.goal = (diagonal, units), goal
-        self._struct.diagonal, self._struct.units = (None if a is None else data_of(a) for a in self._scales)
+        """Set the scalings with which the residual r is measured.
+
+        Parameters
+        ----------
+        diagonal, goal
+            Given a diagonal, a relative tolerance is met only if also sum(|r|^2 / diagonal) <= goal^2.
+        units
+            If given, the norm that the KSP sees is the root of sum(units |r|^2).
+        """
+        self._scales = (diagonal, units)  # C holds only their addresses
+        struct = self._struct
+        struct.goal = goal
+        struct.diagonal = None if diagonal is None else data_of(diagonal)
+        struct.units = None if units is None else data_of(units)
 
     def start(self, bounds: tuple[float, float] | None, *, tighten: bool = False) -> None:
-        """From zero."""
-        struct, self._inverse = self._struct, None
-        struct.low, struct.high = bounds or (0, 0)
-        struct.tighten, struct.alpha, struct.bound, struct.energy = tighten, 0, 0, 0
+        """Begin a solve from the initial guess zero.
+
+        Parameters
+        ----------
+        bounds
+            Bounds on the spectrum of the preconditioned operator. CG needs none.
+        tighten
+            Whether CG lowers its tolerance if the preconditioner is poor: see TightenTolerance() in src/iterate.c.
+        """
+        if bounds is None:
+            bounds = (0, 0)
+
+        struct = self._struct
+        struct.low, struct.high = bounds
+        struct.tighten = tighten
+        struct.alpha = 0
+        struct.bound = 0
+        struct.energy = 0
+        self._inverse = None
         self._vectors["x"].fill(0)
 
     def run(self, ksp: PETSc.KSP, inverse: Operator, *, until: int = 2**62, exact: bool = False) -> None:
-        """Go on until `ksp`, whose monitors and test see each step, has a reason or has counted `until`. Collective.
+        """Iterate until `ksp` has a KSPConvergedReason, or has counted `until` iterations. Collective.
 
-        Another preconditioner than the last begins a new Krylov space. `exact` tells that one step should be enough.
+        Parameters
+        ----------
+        ksp
+            Its monitors and its convergence test see each step.
+        inverse
+            The preconditioner. If it differs from that of the last call, a new Krylov space begins.
+        until
+            The iteration count at which to pause. Another call goes on from there.
+        exact
+            Whether one step with this preconditioner should be enough.
         """
         struct = self._struct
         if inverse is not self._inverse:
-            self.solution()
-            for name in self._vectors.keys() - {"x", "r"}:
-                self._vectors[name].fill(0)
-            struct.inverse, struct.rho, struct.curvature, struct.rate = inverse.address, 0, 0, 0 if exact else 0.1
-            self._inverse = inverse
+            self._restart(inverse, exact)
         struct.until = until
-        _check(plugin.iterate(ksp, ctypes.byref(struct)), self._mass, inverse)
+        code = plugin.iterate(ksp, ctypes.byref(struct))
+        _check(code, self._mass, inverse)
+
+    def _restart(self, inverse: Operator, exact: bool) -> None:
+        """Begin a new Krylov space at the present iterate and residual."""
+        self.solution()  # adds the pending step, before its direction is cleared
+        for name in self._vectors.keys() - {"x", "r"}:
+            self._vectors[name].fill(0)
+
+        struct = self._struct
+        struct.inverse = inverse.address
+        struct.rho = 0
+        struct.curvature = 0
+        struct.rate = 0 if exact else _INITIAL_RATE
+        self._inverse = inverse
 
     def solution(self) -> Array:
-        """The present iterate. It is valid until the next step."""
-        if self._struct.alpha:
+        """Return the present iterate. The array is valid until the next step."""
+        if self._struct.alpha:  # C leaves the last step pending
             self._using.c.axpy(len(self.r), self._struct.alpha, self._vectors["p"], self._vectors["x"])
             self._struct.alpha = 0
         return self._vectors["x"]
 
 
 def total(on: PETSc.Object, value: float) -> float:
-    """The sum over an object's ranks, counted by -log_view as a reduction."""
+    """Return the sum of `value` over an object's ranks. -log_view counts it as a reduction. Collective."""
     result = c_double(value)
     plugin.sum_over_ranks(on, 1, ctypes.byref(result))
     return result.value

@@ -12,6 +12,16 @@
 typedef PetscScalar scalar;
 typedef int64_t     count;
 
+/* Each kind of scalar defines:
+
+     vec          one scalar for each lane
+     single       a scalar in single precision
+     single_vec   one of those for each lane
+     LANE(v, l)   lane l of v, which may be assigned to
+     CONJ(v)      the complex conjugate
+     REAL(v)      the real part
+     WIDEN(v)     a single_vec as a vec
+     NARROW(v)    a vec rounded to a single_vec */
 #if defined(PETSC_USE_COMPLEX) /* compilers have no vectors of complex numbers */
   #define LANES 1
 typedef scalar         vec;
@@ -49,19 +59,20 @@ typedef single single_vec __attribute__((vector_size(LANES * sizeof(single)), al
   #endif
 #endif
 
-#define INLINE      static inline __attribute__((always_inline))
-#define UNROLL      _Pragma("GCC unroll 16")
-#define EACH_LANE   UNROLL for (int l = 0; l < LANES; l++)
-#define TRI(i)      ((count)(i) * ((i) + 1) >> 1)
-#define ZERO        ((vec){0})
-#define SPLAT(s)    ((s) - ZERO)
-#define ABS2(v)     REAL(CONJ(v) * (v))
+#define INLINE    static inline __attribute__((always_inline))
+#define UNROLL    _Pragma("GCC unroll 16")               /* unrolls the loop that follows */
+#define EACH_LANE UNROLL for (int l = 0; l < LANES; l++) /* a loop whose variable is l */
+#define TRI(i)    ((count)(i) * ((i) + 1) >> 1)          /* the number of entries in a triangle with i rows */
+#define ZERO      ((vec){0})                             /* 0 in every lane */
+#define SPLAT(s)  ((s) - ZERO)                           /* s in every lane */
+#define ABS2(v)   REAL(CONJ(v) * (v))                    /* the squared modulus */
 
-/* index[l], which must not be negative. Loads limit these loops, so two indices come with each. */
+/* Returns index[l], which must not be negative. Loads limit the speed of these loops, so each brings two indices. */
 INLINE uint64_t lane_index(const int32_t *index, int l)
 {
 #if LANES > 1 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
   uint64_t pair;
+
   memcpy(&pair, index + (l & ~1), sizeof(pair));
   return l & 1 ? pair >> 32 : (uint32_t)pair;
 #else
@@ -69,22 +80,25 @@ INLINE uint64_t lane_index(const int32_t *index, int l)
 #endif
 }
 
-/* Declares at[l] = index[l]. The empty statement stops the compiler from hoisting or sharing these, and then spilling them. */
+/* Declares at[l] = index[l]. The empty assembly stops the compiler from hoisting or sharing these loads, and then
+   spilling their results. */
 #define LOAD_INDICES(at, index) \
   uint64_t at[LANES]; \
   __asm__ volatile("" : "+r"(index)); \
   EACH_LANE at[l] = lane_index(index, l)
 
-/* One lane at a time, as neighbouring cells share DOFs. */
+/* Adds lane l of v to y[index[l]]. It takes one lane at a time, as neighbouring cells share DOFs. */
 INLINE void scatter_add(scalar *y, const int32_t *index, const vec *v)
 {
   LOAD_INDICES(at, index);
   EACH_LANE y[at[l]] += ((const scalar *)v)[l];
 }
 
-/* The functions for pairs move v[0] at index[l] and v[1] at index[l] + 1, with half the loads and stores. */
+/* With AVX, a vector is put together from pairs of scalars. */
 #if LANES >= 4 && defined(PETSC_USE_REAL_DOUBLE)
 typedef scalar pair __attribute__((vector_size(2 * sizeof(scalar)), aligned(sizeof(scalar)), may_alias));
+  /* PAIR(l) loads a pair. HALF joins those for l and l + 2, and JOIN those for l, l + 2, ... into a whole vector.
+     ZIP interleaves the even (lo) or the odd (hi) lanes of two vectors. */
   #define HALF(PAIR, l) _mm256_set_m128d(PAIR(l + 2), PAIR(l))
   #if LANES == 8
     #define JOIN(PAIR, l)   _mm512_insertf64x4(_mm512_castpd256_pd512(HALF(PAIR, l)), HALF(PAIR, l + 4), 1)
@@ -93,51 +107,77 @@ typedef scalar pair __attribute__((vector_size(2 * sizeof(scalar)), aligned(size
     #define JOIN(PAIR, l)   HALF(PAIR, l)
     #define ZIP(half, a, b) _mm256_unpack##half##_pd(a, b)
   #endif
+  /* The two kinds of PAIR: the entries of lanes l and l + 1, or that of lane l and its successor in memory. */
   #define APART(l)    _mm_loadh_pd(_mm_load_sd(x + at[l]), x + at[l + 1])
   #define ADJACENT(l) _mm_loadu_pd(x + at[l])
 
-/* Scalar loads: on the processors measured they beat the gather instructions. */
+/* Returns x[index[l]] in lane l. It uses scalar loads: on the processors measured they beat the gather instructions. */
 INLINE vec gather(const scalar *x, const int32_t *index)
 {
   LOAD_INDICES(at, index);
   return JOIN(APART, 0);
 }
 
+/* Gathers v[0] from x[index[l]] and v[1] from x[index[l] + 1], with half the loads of two gathers. */
 INLINE void gather_pairs(const scalar *x, const int32_t *index, vec *v)
 {
   LOAD_INDICES(at, index);
-  const vec even = JOIN(ADJACENT, 0), odd = JOIN(ADJACENT, 1);
-  v[0] = ZIP(lo, even, odd), v[1] = ZIP(hi, even, odd);
+  const vec even = JOIN(ADJACENT, 0);
+  const vec odd  = JOIN(ADJACENT, 1);
+
+  v[0] = ZIP(lo, even, odd);
+  v[1] = ZIP(hi, even, odd);
 }
 
+/* Adds v[0] to y[index[l]] and v[1] to y[index[l] + 1], with half the loads and stores of two scatters. */
 INLINE void scatter_add_pairs(scalar *y, const int32_t *index, const vec *v)
 {
   const vec zipped[2] = {ZIP(lo, v[0], v[1]), ZIP(hi, v[0], v[1])};
+
   LOAD_INDICES(at, index);
-  EACH_LANE *(pair *)(y + at[l]) += ((const pair *)(zipped + l % 2))[l / 2];
+  EACH_LANE {
+    *(pair *)(y + at[l]) += ((const pair *)(zipped + l % 2))[l / 2];
+  }
 }
 #else
+/* Returns x[index[l]] in lane l. */
 INLINE vec gather(const scalar *x, const int32_t *index)
 {
   vec v = ZERO;
+
   EACH_LANE LANE(v, l) = x[lane_index(index, l)];
   return v;
 }
-  #define gather_pairs(x, index, v)      ((v)[0] = gather(x, index), (v)[1] = gather(x + 1, index))
-  #define scatter_add_pairs(y, index, v) (scatter_add(y, index, v), scatter_add(y + 1, index, v + 1))
+
+/* Gathers v[0] from x[index[l]] and v[1] from x[index[l] + 1]. */
+INLINE void gather_pairs(const scalar *x, const int32_t *index, vec *v)
+{
+  v[0] = gather(x, index);
+  v[1] = gather(x + 1, index);
+}
+
+/* Adds v[0] to y[index[l]] and v[1] to y[index[l] + 1]. */
+INLINE void scatter_add_pairs(scalar *y, const int32_t *index, const vec *v)
+{
+  scatter_add(y, index, v);
+  scatter_add(y + 1, index, v + 1);
+}
 #endif
 
+/* Returns the sum of the lanes' real parts. */
 INLINE double lane_sum(vec v)
 {
   double sum = 0;
+
   EACH_LANE sum += REAL(LANE(v, l));
   return sum;
 }
 
-/* NaN for a negative argument, which is how indefiniteness reaches the caller. */
+/* Returns 1 / sqrt(v). That is NaN for a negative argument, which is how indefiniteness reaches the caller. */
 INLINE vec inverse_sqrt(vec v)
 {
   vec root = ZERO;
+
   for (int l = 0; l < LANES; l++) LANE(root, l) = sqrt(REAL(LANE(v, l)));
   return 1 / root;
 }
