@@ -1,4 +1,4 @@
-"""The record of a rank's owned cells, which front ends write and the mathematics reads."""
+"""The element record: the matrices and DOFs of a rank's owned cells. Front ends create it, and the solvers read it."""
 
 import enum
 from collections.abc import Callable, Iterator
@@ -24,13 +24,13 @@ class CellGroup:
 
     #: (cells, n) indices into `Elements.lgmap`, as int32.
     dofs: Array
-    #: Given ascending cell numbers, their (cells, n, n) matrices. Called chunk by chunk; must not communicate.
+    #: Returns the (cells, n, n) matrices of ascending cell numbers. It is called by chunks, and must not communicate.
     matrices: Callable[[Array], Array]
-    #: Names a cell for an error message.
+    #: Returns the name of a cell, for an error message.
     name: Callable[[int], str]
 
 
-#: Given points of [0, 1] and the order of a derivative, its (points, n) values for each of n functions.
+#: A basis of n functions on [0, 1]. Given points and the order of a derivative, it returns the (points, n) values.
 Basis = Callable[[Array, int], Array]
 
 
@@ -40,11 +40,14 @@ class Component:
 
     #: Their places in a cell, with an axis for each of the `bases`.
     positions: Array
+    #: The one-dimensional basis along each axis.
     bases: tuple[Basis, ...]
     sign: int = 1
 
 
 class Pullback(enum.IntEnum):
+    """How basis functions are mapped from the reference cell: as in H1, L2, H(div) and H(curl), in this order."""
+
     IDENTITY = 0
     DENSITY = 1
     CONTRAVARIANT = 2
@@ -53,32 +56,37 @@ class Pullback(enum.IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class WeightedMass:
-    """The form (w u, v), under Gauss's rule with `points` along each axis."""
+    """The form (w u, v), integrated by a Gauss rule."""
 
     pullback: Pullback
+    #: The number of quadrature points along each axis.
     points: int
-    #: That of the cell's map along each axis.
+    #: The basis of the cell's coordinate map along each axis.
     geometry: Basis
-    #: Given cell numbers, (cells, nodes, coordinates) of that map, and w as (cells, points or 1).
+    #: Returns the nodes of that map for some cell numbers, as (cells, nodes, coordinates).
     coordinates: Callable[[Array], Array]
+    #: Returns w for some cell numbers, as (cells, points or 1).
     weights: Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """A record of one group of quadrilaterals or hexahedra, without dense matrices."""
+    """The tensor-product structure of one group of quadrilaterals or hexahedra, which needs no dense matrices."""
 
     components: tuple[Component, ...]
-    #: As `CellGroup.matrices` and `Elements.prepare`, but for the (cells, n) diagonals.
+    #: Returns the (cells, n) diagonals of the element matrices. It is called as `CellGroup.matrices` is.
     diagonals: Callable[[Array], Array]
+    #: Brings the inputs of `diagonals` up to date, and returns a checksum of them. Collective.
     prepare: Callable[[], int]
-    #: Whether the form is a scalar weight's mass form, whose diagonals cost far less than its matrices. Collective.
+    #: Returns whether this is a mass form with a scalar weight, whose diagonals cost far less than its matrices.
+    #: Collective.
     is_cheap_mass: Callable[[], bool] = lambda: False
-    #: The form, if it can be applied from this alone. Collective.
+    #: Returns the form if it can be applied by sum factorisation, and else None. Collective.
     mass: Callable[[], WeightedMass | None] = lambda: None
 
 
 def no_factors(reason: str) -> BrasError:
+    """Return the error for an operator that has no tensor-product structure."""
     return BrasError(f"-pc_bras_storage tensor cannot serve this operator: {reason}. Use auto or element.")
 
 
@@ -105,7 +113,7 @@ class Elements:
     inputs: tuple[object, ...] = field(default=(), repr=False)
     #: -1 if `matrices` gives the negatives of the operator's.
     sign: int = 1
-    #: Gives the tensor structure, or raises `no_factors` on all ranks. None if the front end knows of none.
+    #: Returns the tensor structure, or raises `no_factors` on all ranks. None if the front end knows of none.
     factors: Callable[[], Factors] | None = None
     #: The field of each local index, as uint8. Fields may have different units. None if the front end does not know.
     fields: Array | None = None
@@ -113,23 +121,26 @@ class Elements:
     facet_terms: str = ""
     #: Why the record has no cells, if so. Some of its fields alone may have them.
     refusal: BrasError | None = None
-    #: Given this record with some rows left out of `lgmap`, it gives the cells of the fields that remain. Collective.
+    #: Given this record with some rows left out of `lgmap`, returns the record of the fields that remain. Collective.
     narrowed: Callable[["Elements"], "Elements"] | None = None
 
     def __post_init__(self) -> None:
         largest = max(self.size, len(self.lgmap), *(len(group.dofs) for group in self.groups))
         check_local_size(self.comm.allreduce(largest, op=MPI.MAX))
-        # The given communicator may go before we do. PETSc's copy of it lasts as long as any object on that copy.
+
+        # The given communicator may be freed before this record. PETSc's copy of it lasts as long as any object on that
+        # copy, so the record keeps one. The class is frozen, hence `vars`.
         anchor = PETSc.Vec().create(self.comm)
         vars(self).update(_anchor=anchor, comm=anchor.comm.tompi4py())
 
     def check_usable(self) -> None:
+        """Raise a BrasError with the reason if the record has no cells."""
         if self.refusal is not None:
             raise BrasError(str(self.refusal), refusal=self.refusal.refusal)
 
     @property
     def remedy(self) -> str:
-        """To add to the refusal of a cell."""
+        """The sentence, if any, to add to an error about a bad element matrix."""
         if not self.facet_terms:
             return ""
         return (
@@ -139,29 +150,35 @@ class Elements:
 
 
 def check_local_size(count: int) -> None:
+    """Raise a BrasError if the kernels cannot number so many cells or DOFs on one rank."""
     if count >= LOCAL_LIMIT:
         raise BrasError(f"A rank has {count} cells or DOFs, and the limit is {LOCAL_LIMIT - 1}. Use more ranks.")
 
 
 def spans(total: int, step: int) -> Iterator[slice]:
+    """Return the slices that divide `total` items into runs of `step`, or of 1 if that is more."""
     step = max(step, 1)
     return (slice(first, min(first + step, total)) for first in range(0, total, step))
 
 
 def chunks(total: int, entries: int) -> Iterator[slice]:
-    """Runs of items that have `entries` numbers each, and fit the cache together."""
-    return spans(total, CHUNK_BYTES // max(entries * SCALAR.itemsize, 1))
+    """Return the slices that divide `total` items, of `entries` numbers each, into runs that fit the cache."""
+    item_bytes = max(entries * SCALAR.itemsize, 1)
+    return spans(total, CHUNK_BYTES // item_bytes)
 
 
 def cell_chunks(elements: Elements) -> Iterator[tuple[int, Array]]:
-    """All cells in their own order, as (group, cell numbers), for work that NumPy does."""
+    """Yield all cells in their own order, a chunk at a time, as (group number, cell numbers), for work in NumPy."""
     for number, group in enumerate(elements.groups):
-        for span in chunks(len(group.dofs), group.dofs.shape[1] ** 2):
+        cell_count, n = group.dofs.shape
+        for span in chunks(cell_count, n**2):
             yield number, np.arange(span.start, span.stop)
 
 
 def sample_cells(elements: Elements, count: int) -> Iterator[tuple[int, Array]]:
-    """Up to `count` cells of each group, spread over it, as (group, cell numbers)."""
+    """Yield up to `count` cells of each group, spread evenly over it, as (group number, cell numbers)."""
     for number, group in enumerate(elements.groups):
-        if cells := len(group.dofs):
-            yield number, np.unique(np.arange(1, 2 * count, 2, dtype=np.int64) * cells // (2 * count))
+        cell_count = len(group.dofs)
+        if cell_count:
+            midpoints = np.arange(1, 2 * count, 2, dtype=np.int64) * cell_count // (2 * count)
+            yield number, np.unique(midpoints)

@@ -15,10 +15,11 @@ Function = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class VecOperator(FunctionOperator):
-    """`layout` is a square matrix whose vectors suit `function`."""
+    """An operator on arrays that applies a function of PETSc's vectors, which are those of the square `layout`."""
 
     def __init__(self, function: Function, layout: PETSc.Mat) -> None:
-        self._vectors = source, target = layout.createVecs()
+        source, target = layout.createVecs()
+        self._vectors = (source, target)
 
         def add(x: Array, y: Array) -> None:
             source.array[:] = x
@@ -28,16 +29,20 @@ class VecOperator(FunctionOperator):
         super().__init__(add, source.getLocalSize())
 
     def destroy(self) -> None:
+        """Destroy the work vectors."""
         for vector in self._vectors:
             vector.destroy()
 
 
 def conjugated(function: Function) -> Function:
-    """conj(B conj(x)) for B x: the transpose of a Hermitian B. `function` may read its output as a first guess."""
+    """Return the function conj(B conj(x)), given B x. For a Hermitian B it applies the transpose.
+
+    The output is conjugated beforehand too, as `function` may read it as an initial guess.
+    """
     if SCALAR.kind != "c":
         return function
 
-    def wrapper(x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply_conjugated(x: PETSc.Vec, y: PETSc.Vec) -> None:
         conjugate = x.copy()
         conjugate.conjugate()
         y.conjugate()
@@ -45,4 +50,4 @@ def conjugated(function: Function) -> Function:
         y.conjugate()
         conjugate.destroy()
 
-    return wrapper
+    return apply_conjugated

@@ -1,4 +1,7 @@
-"""What products with an operator tell: whether it has changed, its constrained rows, and whose cells it has."""
+"""What products with an operator tell: whether it has changed, its constrained rows, and whether given cells sum to it.
+
+Products serve for every type of matrix, assembled or not.
+"""
 
 import ctypes
 import math
@@ -23,7 +26,7 @@ MISMATCH_LIMIT = 8 * math.sqrt(EPSILON)
 
 
 def noise(size: int, seed: int) -> Array:
-    """Seeded random numbers of either sign, between 0.5 and 1 in size."""
+    """Return seeded random numbers of either sign, between 0.5 and 1 in size."""
     values = np.random.default_rng(seed).random(size)
     values -= 0.5
     values += np.copysign(0.5, values)
@@ -31,7 +34,7 @@ def noise(size: int, seed: int) -> Array:
 
 
 def times(matrix: PETSc.Mat, values: Array) -> Array:
-    """This rank's rows of the product. Collective."""
+    """Return this rank's rows of the product of a matrix and a vector, given its entries of the vector. Collective."""
     x, y = matrix.createVecs()
     x.array[:] = values
     matrix.mult(x, y)
@@ -42,92 +45,143 @@ def times(matrix: PETSc.Mat, values: Array) -> Array:
 
 
 def stored_checksum(matrix: PETSc.Mat) -> int:
-    """Of an assembled matrix's values on this rank."""
-    plugin.checksum_values(matrix, address_of(kernels.c.checksum), ctypes.byref(checksum := ctypes.c_uint64()))
+    """Return a checksum of an assembled matrix's values on this rank."""
+    checksum = ctypes.c_uint64()
+    plugin.checksum_values(matrix, address_of(kernels.c.checksum), ctypes.byref(checksum))
     return checksum.value
 
 
 def fingerprint(matrix: PETSc.Mat, fields: RowFields) -> int:
-    """A checksum of products with fixed vectors: one for each field, lest it be rounded away beside another's."""
+    """Return a checksum of this rank's rows of the products with some fixed vectors. Collective.
+
+    Each field has its own vector, so that a change in it is not rounded away beside a larger field.
+    """
     values = noise(matrix.getLocalSize()[1], matrix.comm.rank)
-    return hash(tuple(kernels.checksum(times(matrix, fields.only(f, values))) for f in range(fields.count)))
+    checksums = [kernels.checksum(times(matrix, fields.only(field, values))) for field in range(fields.count)]
+    return hash(tuple(checksums))
 
 
 def uncoupled(fields: RowFields, matrix: PETSc.Mat, fixed: Array) -> RowFields:
-    """The fields, with those joined that the matrix couples. Collective."""
+    """Return the fields, with those joined that the matrix couples outside the constrained rows `fixed`. Collective."""
     if fields.labels is None:
         return fields
-    values, coupled = noise(len(fields.labels), matrix.comm.rank), np.zeros((fields.count,) * 2)
+
+    values = noise(len(fields.labels), matrix.comm.rank)
     values[fixed] = 0
+    couplings = np.zeros((fields.count, fields.count))
     for field in range(fields.count):
         reached = times(matrix, fields.only(field, values)) != 0
         reached[fixed] = False
-        coupled[field] = np.bincount(fields.labels[reached], minlength=fields.count)
-    count, joined = scipy.sparse.csgraph.connected_components(matrix.comm.tompi4py().allreduce(coupled), directed=False)
-    return RowFields(joined.astype(np.uint8)[fields.labels], tuple(range(count))) if count > 1 else RowFields()
+        couplings[field] = np.bincount(fields.labels[reached], minlength=fields.count)
+    couplings = matrix.comm.tompi4py().allreduce(couplings)
+
+    count, joined_field = scipy.sparse.csgraph.connected_components(couplings, directed=False)
+    if count == 1:
+        return RowFields()
+    return RowFields(joined_field.astype(np.uint8)[fields.labels], tuple(range(count)))
 
 
 def fixed_diagonal(matrix: PETSc.Mat, numbering: FreeNumbering, otherwise: Array | None = None) -> Array:
-    """The diagonal on the constrained rows, or `otherwise` where it is zero. Collective.
+    """Return the matrix's diagonal on the constrained rows. Collective.
 
-    A product serves for every type of matrix, as constrained rows hold nothing but their diagonal.
+    A zero there is replaced from `otherwise`, and raises a BrasError if that is not given.
     """
     fixed = numbering.fixed
     if not numbering.comm.allreduce(len(fixed)):
         return np.ones(0)
+
+    # One product is enough, as constrained rows hold nothing but their diagonal.
     indicator = np.zeros(numbering.size)
     indicator[fixed] = 1
     diagonal = times(matrix, indicator)[fixed]
+    is_nonzero = np.abs(diagonal) > 0
     if otherwise is not None:
-        return np.where(np.abs(diagonal) > 0, diagonal, otherwise)
+        return np.where(is_nonzero, diagonal, otherwise)
+
+    bad_rows = fixed[~is_nonzero]
     with together(numbering.comm):
-        if len(bad := fixed[~(np.abs(diagonal) > 0)]):
+        if len(bad_rows):
             raise BrasError(
-                f"Constrained row {numbering.start + bad[0]} has no diagonal entry, so the operator is not "
+                f"Constrained row {numbering.start + bad_rows[0]} has no diagonal entry, so the operator is not "
                 "positive definite. Put a non-zero value there, as MatZeroRowsColumns does.",
                 refusal=Refusal.NOT_DEFINITE,
             )
     return diagonal
 
 
-def mismatch(elements: Elements, numbering: FreeNumbering, fields: RowFields, matrix: PETSc.Mat) -> float:
-    """The largest relative difference between the cells, definite or not, and the matrix. Collective.
-
-    They are compared row by row, on a random vector in one field at a time.
-    """
-    size, values = numbering.size, numbering.zeros()
-    values[:size] = np.random.default_rng(elements.comm.rank).uniform(1, 2, size)
+def _field_vectors(numbering: FreeNumbering, fields: RowFields) -> Array:
+    """Return a ghosted column for each field, which is random and positive on its free DOFs and zero elsewhere."""
+    values = np.random.default_rng(numbering.comm.rank).uniform(1, 2, numbering.size)
     values[numbering.fixed] = 0
-    x = np.zeros((len(values), fields.count), SCALAR)
-    x[:size] = np.column_stack([fields.only(field, values[:size]) for field in range(fields.count)])
-    y, scale = np.zeros((2, fields.count, len(values)), SCALAR)
-    numbering.reduce(x)
+
+    vectors = np.zeros((numbering.total + 1, fields.count), SCALAR)
+    for field in range(fields.count):
+        vectors[: numbering.size, field] = fields.only(field, values)
+    return numbering.reduce(vectors)
+
+
+def _cell_products(elements: Elements, numbering: FreeNumbering, x: Array) -> tuple[Array, Array]:
+    """Return this rank's share of the cells' products with the columns of x, and of the sizes of their terms.
+
+    Each result has a ghosted row for each column of x. Collective.
+    """
+    length, field_count = x.shape
+    products = np.zeros((field_count, length), SCALAR)
+    sizes = np.zeros((field_count, length), SCALAR)
     with together(elements.comm):
         for group, cells in cell_chunks(elements):
             index = numbering.local[elements.groups[group].dofs[cells]]
-            matrices, given = elements.groups[group].matrices(cells), x[index]
-            products, sizes = matrices @ given, np.abs(matrices) @ np.abs(given)
+            matrices = elements.groups[group].matrices(cells)
+            cell_x = x[index]
+            cell_products = matrices @ cell_x
+            cell_sizes = np.abs(matrices) @ np.abs(cell_x)
+
             # An entry that should be zero is as uncertain as the others between the same two fields.
-            member = (given != 0).astype(float)
-            sizes += member @ (member.swapaxes(1, 2) @ sizes) / index.shape[1]
-            for field in range(fields.count):
-                kernels.accumulate(index, np.ascontiguousarray(products[..., field]), y[field])
-                kernels.accumulate(index, np.ascontiguousarray(sizes[..., field], SCALAR), scale[field])
+            in_field = (cell_x != 0).astype(float)
+            cell_sizes += in_field @ (in_field.swapaxes(1, 2) @ cell_sizes) / index.shape[1]
+
+            for field in range(field_count):
+                kernels.accumulate(index, np.ascontiguousarray(cell_products[..., field]), products[field])
+                kernels.accumulate(index, np.ascontiguousarray(cell_sizes[..., field], SCALAR), sizes[field])
+    return products, sizes
+
+
+def _fixed_columns_reach_free_rows(numbering: FreeNumbering, matrix: PETSc.Mat) -> bool:
+    """Return whether any of this rank's free rows has an entry in a constrained column. Collective."""
+    if not numbering.comm.allreduce(len(numbering.fixed)):
+        return False
+    values = np.zeros(numbering.size, SCALAR)
+    values[numbering.fixed] = noise(len(numbering.fixed), numbering.comm.rank)
+    return bool(np.delete(times(matrix, values), numbering.fixed).any())
+
+
+def mismatch(elements: Elements, numbering: FreeNumbering, fields: RowFields, matrix: PETSc.Mat) -> float:
+    """Return the largest relative difference between the sum of the cells, definite or not, and the matrix. Collective.
+
+    They are compared row by row, on a random vector in one field at a time. The result is infinite if a constrained
+    column holds more than its diagonal.
+    """
+    owned = slice(0, numbering.size)
+    x = _field_vectors(numbering, fields)
+    products, sizes = _cell_products(elements, numbering, x)
+
     worst = 0.0
     for field in range(fields.count):
-        error = np.abs(numbering.reduce(y[field])[:size] - times(matrix, x[:size, field]))
+        numbering.reduce(products[field])
+        error = np.abs(products[field, owned] - times(matrix, x[owned, field]))
+        numbering.reduce(sizes[field])
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.where(error == 0, 0, error / numbering.reduce(scale[field])[:size].real)
-        worst = max(worst, float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(initial=0)))
-    if elements.comm.allreduce(len(numbering.fixed)):  # their columns too must hold nothing but the diagonal
-        values[:] = 0
-        values[numbering.fixed] = noise(len(numbering.fixed), elements.comm.rank)
-        worst = math.inf if np.delete(times(matrix, values[:size]), numbering.fixed).any() else worst
+            ratios = np.where(error == 0, 0, error / sizes[field, owned].real)
+        largest = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(initial=0)
+        worst = max(worst, float(largest))
+
+    if _fixed_columns_reach_free_rows(numbering, matrix):
+        worst = math.inf
     return elements.comm.allreduce(worst, op=MPI.MAX)
 
 
 def is_operator(elements: Elements, matrix: PETSc.Mat) -> bool:
-    """Collective."""
+    """Return whether the matrix is the sum of the cells, up to rounding. Collective."""
     if elements.comm.allreduce(elements.size != matrix.getLocalSize()[0]):
         return False
     elements.prepare()
