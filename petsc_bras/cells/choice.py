@@ -1,4 +1,4 @@
-"""The weights that `auto` stands for."""
+"""The choice between diagonal and block weights that `-pc_bras_weights auto` makes."""
 
 import contextlib
 import math
@@ -15,60 +15,89 @@ WELL_CONDITIONED = 100
 #: Block weights cost more to set up and rule out shared matrices, so they must lower the bound on lambda_max this much.
 #: The gain is 1 for Bernstein, in H(div) and, on good meshes, in H(curl); 3 for HCT, 15 for Argyris and 50 for Bell.
 WORTHWHILE_GAIN = 1.8
+#: The gain is measured on this many cells of each group.
 SAMPLE_CELLS = 3
-#: Cells with more DOFs are of so high a degree that the trial itself would be felt.
+#: Cells with more DOFs are of so high a degree that measuring the gain would itself slow the set-up.
 LARGEST_CELL = 256
 
 
-def _condition(matrix: Array) -> float:
+def _scaled_condition_number(matrix: Array) -> float:
     root = np.sqrt(np.abs(matrix.diagonal()))
     return float(np.linalg.cond(matrix / root / root[:, None]))
 
 
-def _neighbours(group: CellGroup, seeds: Array, size: int) -> Array:
-    """The cells that share a DOF with any of these."""
-    marked = np.zeros(size, bool)
-    marked[group.dofs[seeds]] = True
-    found = (
-        span.start + np.flatnonzero(marked[group.dofs[span]]) // group.dofs.shape[1]
-        for span in chunks(*group.dofs.shape)
-    )
-    return np.unique(np.concatenate([*found]))
+def _neighbours(group: CellGroup, cells: Array, index_count: int) -> Array:
+    """Return the cells that share a DOF with any of `cells`, those included."""
+    marked = np.zeros(index_count, bool)
+    marked[group.dofs[cells]] = True
+
+    cell_count, n = group.dofs.shape
+    found = []
+    for span in chunks(cell_count, n):
+        positions = np.flatnonzero(marked[group.dofs[span]])
+        found.append(span.start + positions // n)
+    return np.unique(np.concatenate(found))
 
 
-def _gain(group: CellGroup, cell: int, others: Array) -> float:
-    """A cell's bound on lambda_max is that of M_K^-1 E_K^H M[K, K] E_K. This is its ratio between the two weights."""
-    dofs, own = group.dofs[cell], group.matrices(np.array([cell]))[0]
-    matches = group.dofs[others][:, :, None] == dofs
+def _cell_bound(own: Array, assembled: Array, pattern: Array) -> float:
+    """Return a cell's bound on lambda_max, which is the largest eigenvalue of M_K^-1 E_K^H M[K, K] E_K.
+
+    `own` is M_K, `assembled` is M[K, K], and `pattern` flags the entries that the weights keep.
+    """
+    sign = np.sign(own.trace().real)
+    e = np.linalg.solve(assembled * pattern, own * pattern)
+    return scipy.linalg.eigvalsh(sign * e.conj().T @ assembled @ e, sign * own)[-1]
+
+
+def _gain(group: CellGroup, cell: int, nearby: Array) -> float:
+    """Return the factor by which block weights lower a cell's bound. `nearby` must include it and its neighbours."""
+    dofs = group.dofs[cell]
+    own = group.matrices(np.array([cell]))[0]
+
+    # Assemble M on this cell's DOFs. `copies` takes them to their places in each cell that touches this one.
+    matches = group.dofs[nearby][:, :, None] == dofs
     touching = matches.any(axis=(1, 2))
     copies = matches[touching].astype(float)
-    assembled = (copies.swapaxes(1, 2) @ group.matrices(others[touching]) @ copies).sum(axis=0)
-    cells = copies.any(axis=1).T
+    assembled = (copies.swapaxes(1, 2) @ group.matrices(nearby[touching]) @ copies).sum(axis=0)
+
+    cells_of_dof = copies.any(axis=1).T
+    same_entity = (cells_of_dof[:, None] == cells_of_dof).all(axis=2)
     # Facets do not count. Their DOFs are coupled only on stretched cells, where blocks cost more than they save.
-    entities = (cells[:, None] == cells).all(axis=2) & (cells.sum(axis=1) > 2)
-    bounds, sign = [], np.sign(own.trace().real)
-    for pattern in (identity := np.eye(len(dofs), dtype=bool), entities | identity):
-        e = np.linalg.solve(assembled * pattern, own * pattern)
-        bounds.append(scipy.linalg.eigvalsh(sign * e.conj().T @ assembled @ e, sign * own)[-1])
-    return bounds[0] / bounds[1]
+    same_entity &= cells_of_dof.sum(axis=1) > 2
+
+    diagonal = np.eye(len(dofs), dtype=bool)
+    return _cell_bound(own, assembled, diagonal) / _cell_bound(own, assembled, same_entity | diagonal)
+
+
+def _median_gain(group: CellGroup, sample: Array, index_count: int) -> float:
+    """Return the median gain of some cells, or 1 if it is not worth measuring."""
+    if group.dofs.shape[1] > LARGEST_CELL:
+        return 1.0
+
+    condition = max(_scaled_condition_number(matrix) for matrix in group.matrices(sample))
+    if condition > WELL_CONDITIONED:
+        nearby = _neighbours(group, sample, index_count)
+        return float(np.median([_gain(group, cell, nearby) for cell in sample]))
+    return 1.0
 
 
 def choose_weights(elements: Elements, kind: str) -> str:
-    """For "auto": "block" if a sample of cells gains much by it, and else "diagonal". Collective."""
+    """Return the weights to use, which are `kind` itself unless that is "auto". Collective.
+
+    "auto" gives "block" if a sample of the cells gains much by it, and else "diagonal".
+    """
     if kind != "auto":
         return kind
+
     votes = 0.0
     with together(elements.comm), np.errstate(all="ignore"):
-        for number, seeds in sample_cells(elements, SAMPLE_CELLS):
+        for number, sample in sample_cells(elements, SAMPLE_CELLS):
             group = elements.groups[number]
             # A bad cell has no vote. The factorisation will name it.
             with contextlib.suppress(ValueError, np.linalg.LinAlgError):
-                gains = [1.0]
-                if (
-                    group.dofs.shape[1] <= LARGEST_CELL
-                    and max(map(_condition, group.matrices(seeds))) > WELL_CONDITIONED
-                ):
-                    others = _neighbours(group, seeds, len(elements.lgmap))
-                    gains = [_gain(group, seed, others) for seed in seeds]
-                votes += len(group.dofs) * math.log(np.median(gains) / WORTHWHILE_GAIN)
-    return "block" if elements.comm.allreduce(votes) > 0 else "diagonal"
+                gain = _median_gain(group, sample, len(elements.lgmap))
+                votes += len(group.dofs) * math.log(gain / WORTHWHILE_GAIN)
+
+    if elements.comm.allreduce(votes) > 0:
+        return "block"
+    return "diagonal"

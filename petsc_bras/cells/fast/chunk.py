@@ -1,4 +1,4 @@
-"""Fetch, check and factorise a cache-sized run of element matrices."""
+"""Fetch, check and factorise a chunk of element matrices: as many as fit the cache."""
 
 import numpy as np
 
@@ -16,41 +16,102 @@ SINGULAR_GROWTH = 1 / (8 * EPSILON)
 SKEW_TOLERANCE = 4 * EPSILON ** (2 / 3)
 
 
+def diagonal_positions(n: int) -> list[int]:
+    """Return the positions of the diagonal entries in the packed lower triangle of an n by n matrix."""
+    return [triangle(row + 1) - 1 for row in range(n)]
+
+
 class Chunk:
     """The matrices of some batches, in lanes, with constrained DOFs dropped and interior DOFs eliminated.
 
-    `packed` is what remains on the skeleton, and `diagonal` M_K's own diagonal there. `growth` is the largest so far.
-    Faults are raised on this rank alone.
+    A bad matrix raises a BrasError on this rank alone.
+
+    Attributes
+    ----------
+    index
+        The cells' DOFs on the skeleton.
+    packed
+        The lower triangles of the matrices that remain on the skeleton.
+    columns
+        The interior DOFs' columns of the Cholesky factors, if there are such DOFs.
+    whole_diagonal, diagonal
+        The diagonal of M_K before the elimination: all of it, and its part on the skeleton.
+    asymmetry
+        The largest relative asymmetry of any cell.
+    growth
+        The largest growth that the factorisations so far have found.
     """
 
     def __init__(self, elements: Elements, batches: Batches, span: slice) -> None:
-        self.batches, self.span, self._group = batches, span, elements.groups[batches.group]
-        self._sign, self._remedy = elements.sign, elements.remedy
+        self.batches = batches
+        self.span = span
+        self.index = batches.index[span]
+        self.growth = 1.0
+        self._group = elements.groups[batches.group]
+        self._sign = elements.sign
+        self._remedy = elements.remedy
         self._cells = batches.cells_of(span)
         self._dropped = batches.dropped(span)
-        self.index, self.growth = batches.index[span], 1.0
-        m, n = batches.m, batches.n
-        self.packed, diagonal, skew = kernels.pack(self._group.matrices(self._cells), batches.order, self._dropped)
-        if not skew.max() <= SKEW_TOLERANCE**2:
-            cell = int(np.argmin(skew <= SKEW_TOLERANCE**2))
-            if not np.isfinite(skew[cell]):
-                raise self._indefinite(cell)
-            raise BrasError(
-                f"The element matrix of {self._name(cell)} is not symmetric (Hermitian). BRAS needs a symmetric "
-                "form: precondition with its symmetric part, given as Jp or as a second matrix." + self._remedy,
-                refusal=Refusal.NOT_SYMMETRIC,
-            )
-        self.whole_diagonal, self.asymmetry = diagonal, float(skew.max()) ** 0.5
-        self.diagonal = np.ascontiguousarray(diagonal[:, m:])
-        if m:
-            self.columns, self.packed, growth = kernels.eliminate(self.packed, m, n)
-            self._check(growth)
+
+        self.packed, self.whole_diagonal, squared_asymmetry = kernels.pack(
+            self._group.matrices(self._cells), batches.order, self._dropped
+        )
+        self._check_symmetry(squared_asymmetry)
+        self.asymmetry = float(squared_asymmetry.max()) ** 0.5
+        self.diagonal = np.ascontiguousarray(self.whole_diagonal[:, batches.m :])
+
+        if batches.m:
+            self.columns, self.packed, growth = kernels.eliminate(self.packed, batches.m, batches.n)
+            self._check_growth(growth)
+
+    def masked_copy(self, values: Array) -> Array:
+        """Return a copy of values on the cells' skeleton DOFs, with zeros for dropped DOFs and the padding."""
+        if self._dropped is None:
+            return self.batches.zero_padding(self.span, values.copy())
+        return self.batches.zero_padding(self.span, np.where(self.index < 0, 0, values))
+
+    def invert(self, weight: Array) -> Array:
+        """Return the triangular factor F of W M^-1 W = F^H F, where W = diag(weight)."""
+        factor, growth = kernels.invert(self.packed, self.diagonal, weight)
+        self._check_growth(growth)
+        return factor
+
+    def matrices(self) -> Array:
+        """Return `packed` ready to be summed, with zeros for dropped DOFs and the padding.
+
+        This overwrites it, so nothing can be inverted afterwards.
+        """
+        if self._dropped is not None:
+            self.packed[:, diagonal_positions(self.batches.n)] *= self.index >= 0
+        return self.batches.zero_padding(self.span, self.packed)
+
+    def _check_symmetry(self, squared_asymmetry: Array) -> None:
+        if squared_asymmetry.max() <= SKEW_TOLERANCE**2:
+            return
+
+        first_bad = int(np.argmin(squared_asymmetry <= SKEW_TOLERANCE**2))
+        if not np.isfinite(squared_asymmetry[first_bad]):
+            raise self._not_definite_error(first_bad)
+        raise BrasError(
+            f"The element matrix of {self._name(first_bad)} is not symmetric (Hermitian). BRAS needs a symmetric "
+            "form: precondition with its symmetric part, given as Jp or as a second matrix." + self._remedy,
+            refusal=Refusal.NOT_SYMMETRIC,
+        )
+
+    def _check_growth(self, growth: Array) -> None:
+        """Raise if a cell is singular or indefinite, and else update `growth`."""
+        worst = float(growth.max())
+        if not worst < SINGULAR_GROWTH:  # NaN too
+            first_bad = int(np.argmin(growth < SINGULAR_GROWTH))
+            raise self._not_definite_error(first_bad)
+        self.growth = max(self.growth, worst)
 
     def _name(self, position: int) -> str:
         return self._group.name(int(self._cells[position]))
 
-    def _indefinite(self, position: int) -> BrasError:
-        matrix, kind = self._group.matrices(self._cells[[position]])[0], "positive" if self._sign > 0 else "negative"
+    def _not_definite_error(self, position: int) -> BrasError:
+        matrix = self._group.matrices(self._cells[[position]])[0]
+        kind = "positive" if self._sign > 0 else "negative"
         if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[-1] < 0:
             return BrasError(
                 f"The element matrix of {self._name(position)} is not {kind} definite like the others, but has the "
@@ -65,32 +126,12 @@ class Chunk:
             refusal=Refusal.NOT_DEFINITE,
         )
 
-    def _check(self, growth: Array) -> None:
-        worst = float(growth.max())
-        if not worst < SINGULAR_GROWTH:
-            raise self._indefinite(int(np.argmin(growth < SINGULAR_GROWTH)))
-        self.growth = max(self.growth, worst)
-
-    def only_real(self, values: Array) -> Array:
-        """A copy of per-DOF values, with zeros for dropped DOFs and the padding."""
-        values = values.copy() if self._dropped is None else np.where(self.index < 0, 0, values)
-        return self.batches.mute(self.span, values)
-
-    def invert(self, weight: Array) -> Array:
-        """The triangular factor F of W M^-1 W = F^H F, where W = diag(weight)."""
-        factor, growth = kernels.invert(self.packed, self.diagonal, weight)
-        self._check(growth)
-        return factor
-
-    def matrices(self) -> Array:
-        """`packed`, ready to be summed: zero for dropped DOFs and the padding. Nothing can be inverted afterwards."""
-        if self._dropped is not None:
-            self.packed[:, [triangle(i + 1) - 1 for i in range(self.batches.n)]] *= self.index >= 0
-        return self.batches.mute(self.span, self.packed)
-
 
 def check_definite(elements: Elements, numbering: FreeNumbering) -> None:
-    """Raise for a bad element matrix, ahead of work in NumPy that could not name its cell. Collective."""
+    """Raise a BrasError that names the cell if an element matrix is not symmetric positive definite. Collective.
+
+    Call it ahead of work in NumPy, whose errors could not name the cell.
+    """
     layout = Layout(elements, numbering, condense=False, merge=True)
     with together(elements.comm):
         for batches in layout.classes:

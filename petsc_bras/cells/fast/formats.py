@@ -1,6 +1,9 @@
-"""The ways to store a class of cells' M_K and X_K, most compact first. The first that suits the cells is used."""
+"""The ways to store a class of cells' M_K and X_K, most compact first. The first that suits the cells is used.
 
-from collections.abc import Callable
+The growth of a cell, sum_i M_ii (M^-1)_ii, measures how much rounding its inverse can bear: see chunk.py.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -24,7 +27,7 @@ SINGLE_RANGE = 1e30
 
 @dataclass
 class Traits:
-    """What is known of the cells so far. Each chunk can only make it worse."""
+    """What is known so far of a class of cells. A further chunk can rule formats out, but never in."""
 
     #: (batches, n, lanes): their DOFs on the skeleton.
     index: Array
@@ -32,114 +35,181 @@ class Traits:
     rows: RowPattern | None
     #: Matrices that span all of theirs.
     basis: SharedBasis | None
+    #: The largest growth of any of them.
     growth: float = 1.0
+    #: Whether all their diagonal entries are within SINGLE_RANGE.
     in_single_range: bool = True
 
     def observe(self, chunk: Chunk) -> None:
-        diagonal = chunk.whole_diagonal.real
+        """Take account of one more chunk."""
         self.growth = max(self.growth, chunk.growth)
-        self.in_single_range &= bool(diagonal.min() > 1 / SINGLE_RANGE and diagonal.max() < SINGLE_RANGE)
+        diagonal = chunk.whole_diagonal.real
+        if not (diagonal.min() > 1 / SINGLE_RANGE and diagonal.max() < SINGLE_RANGE):
+            self.in_single_range = False
 
-    def is_mild(self, growth: float = 1.0) -> bool:
-        limit = MILD_GROWTH * max(self.index.shape[1], 1)
-        return self.growth <= limit and growth <= limit
+    def _is_mild(self, growth: float) -> bool:
+        return growth <= MILD_GROWTH * max(self.index.shape[1], 1)
 
     @property
     def rank(self) -> int:
-        """That of the basis, or 0 if there is none that is safe to use."""
-        return self.basis.rank if self.basis is not None and self.is_mild(self.basis.growth) else 0
+        """The rank of the basis, or 0 if there is none that is safe to use."""
+        if self.basis is not None and self._is_mild(self.basis.growth) and self._is_mild(self.growth):
+            return self.basis.rank
+        return 0
 
     @property
     def roundable(self) -> bool:
-        return self.in_single_range and self.is_mild()
+        """Whether the entries of X may be rounded to single precision."""
+        return self.in_single_range and self._is_mild(self.growth)
 
 
-class Room(Protocol):
+class Buffer(Protocol):
+    """The memory that receives a class's values, a chunk at a time."""
+
     def store(self, span: slice, values: Array) -> None:
         """Take the values of some batches, in lanes."""
 
     def finish(self, scale: Array | None) -> Part:
-        """The part to apply, with `scale` on both sides of it."""
+        """Return the part to apply, with diag(scale) on both sides of it if that is given."""
 
 
-class Given(NamedTuple):
-    """Some cells, their coefficients in the basis if there is one, and for X the diagonals of their weights W."""
+class ChunkData(NamedTuple):
+    """What a format computes its values from."""
 
     chunk: Chunk
+    #: The cells' coefficients in the shared basis, if there is one.
     coefficients: Array
+    #: The diagonals of their weights W, if X is being stored.
     weight: Array
 
 
+#: Returns a buffer for cells with these traits, given the buffer of the last fill, if any. It may reuse that one,
+#: because fresh pages cost as much as the arithmetic.
+BufferFactory = Callable[[Traits, Buffer | None], Buffer]
+
+
 class Format(NamedTuple):
+    """One way to store cells: when it can be used, its buffer, and the values to store there."""
+
     suits: Callable[[Traits], bool]
-    #: It may take over the room of the last fill, because fresh pages cost as much as the arithmetic.
-    room: Callable[[Traits, Room | None], Room]
-    values: Callable[[Given], Array]
+    make_buffer: BufferFactory
+    values: Callable[[ChunkData], Array]
 
 
-def _rows(dtype: DTypeLike) -> Callable[[Traits, Room | None], Room]:
-    def room(cells: Traits, old: Room | None) -> Room:
-        assert cells.rows is not None
-        return RowSums(cells.rows, dtype)
-
-    return room
+def first_suitable(formats: Sequence[Format], traits: Traits) -> Format:
+    """Return the first format that suits cells with these traits."""
+    return next(form for form in formats if form.suits(traits))
 
 
-def _blocks(
+def _row_buffer(dtype: DTypeLike) -> BufferFactory:
+    """Return the factory of buffers that sum the cells into compact rows."""
+
+    def make_buffer(traits: Traits, old: Buffer | None) -> Buffer:
+        assert traits.rows is not None
+        return RowSums(traits.rows, dtype)
+
+    return make_buffer
+
+
+def _block_buffer(
     encoding: Encoding, dtype: DTypeLike, shared: Callable[[SharedBasis], Array] | None = None
-) -> Callable[[Traits, Room | None], Room]:
-    def room(cells: Traits, old: Room | None) -> Room:
-        common = shared(cells.basis) if shared and cells.basis else None
-        if not (isinstance(old, Blocks) and old.encoding == encoding):
-            return Blocks(encoding, dtype, cells.index, common)
-        old.share(common)
-        return old
+) -> BufferFactory:
+    """Return the factory of buffers with a block for each cell. `shared` gives the matrices that all cells share."""
 
-    return room
+    def make_buffer(traits: Traits, old: Buffer | None) -> Buffer:
+        shared_matrices = None
+        if shared and traits.basis:
+            shared_matrices = shared(traits.basis)
 
+        if isinstance(old, Blocks) and old.encoding == encoding:
+            old.share(shared_matrices)
+            return old
+        return Blocks(encoding, dtype, traits.index, shared_matrices)
 
-def _matrices(given: Given) -> Array:
-    return given.chunk.matrices()
-
-
-def _factors(given: Given) -> Array:
-    return given.chunk.invert(given.weight)
+    return make_buffer
 
 
-def _inverses(given: Given) -> Array:
-    return kernels.gram(_factors(given), given.chunk.batches.n)
+def _matrices(data: ChunkData) -> Array:
+    """Return M_K."""
+    return data.chunk.matrices()
 
 
-def _shared(rank: int, encoding: Encoding) -> Format:
+def _coefficients(data: ChunkData) -> Array:
+    """Return the coefficients of M_K in the shared basis."""
+    return data.chunk.batches.zero_padding(data.chunk.span, data.coefficients)
+
+
+def _inverse_factors(data: ChunkData) -> Array:
+    """Return the triangular F with F^H F = W M_K^-1 W."""
+    return data.chunk.invert(data.weight)
+
+
+def _inverses(data: ChunkData) -> Array:
+    """Return W M_K^-1 W."""
+    return kernels.gram(_inverse_factors(data), data.chunk.batches.n)
+
+
+def _inverse_scales(data: ChunkData) -> Array:
+    """Return the s with diag(s) B^-1 diag(s) = W M_K^-1 W, where M_K is a multiple of the shared matrix B."""
+    return data.weight / np.sqrt(data.coefficients)
+
+
+def _shared_format(rank: int, encoding: Encoding) -> Format:
     return Format(
-        lambda cells: cells.rank == rank,
-        _blocks(encoding, SCALAR, lambda basis: basis.matrices),
-        lambda given: given.chunk.batches.mute(given.chunk.span, given.coefficients),
+        suits=lambda traits: traits.rank == rank,
+        make_buffer=_block_buffer(encoding, SCALAR, lambda basis: basis.matrices),
+        values=_coefficients,
     )
 
 
+#: The formats of M_K. The last suits any cells.
 MASS = (
-    Format(lambda cells: cells.rows is not None, _rows(SCALAR), _matrices),
-    _shared(1, Encoding.SHARED1),
-    _shared(3, Encoding.SHARED3),
-    _shared(6, Encoding.SHARED6),
-    Format(lambda cells: True, _blocks(Encoding.PACKED, SCALAR), _matrices),
-)
-#: These hold W M_K^-1 W, which D^-1 scales in the end.
-INVERSE = (
-    Format(lambda cells: cells.rows is not None and cells.roundable, _rows(SINGLE), _inverses),
-    Format(lambda cells: cells.rows is not None, _rows(SCALAR), _inverses),
     Format(
-        lambda cells: cells.rank == 1 and cells.roundable,
-        _blocks(Encoding.SCALED, SINGLE, lambda basis: basis.inverse),
-        lambda given: given.weight / np.sqrt(given.coefficients),
+        suits=lambda traits: traits.rows is not None,
+        make_buffer=_row_buffer(SCALAR),
+        values=_matrices,
     ),
-    Format(lambda cells: cells.roundable, _blocks(Encoding.PACKED_SINGLE, SINGLE), _inverses),
+    _shared_format(1, Encoding.SHARED1),
+    _shared_format(3, Encoding.SHARED3),
+    _shared_format(6, Encoding.SHARED6),
+    Format(
+        suits=lambda traits: True,
+        make_buffer=_block_buffer(Encoding.PACKED, SCALAR),
+        values=_matrices,
+    ),
+)
+
+#: The formats of W M_K^-1 W, which D^-1 scales in the end. The last suits any cells.
+INVERSE = (
+    Format(
+        suits=lambda traits: traits.rows is not None and traits.roundable,
+        make_buffer=_row_buffer(SINGLE),
+        values=_inverses,
+    ),
+    Format(
+        suits=lambda traits: traits.rows is not None,
+        make_buffer=_row_buffer(SCALAR),
+        values=_inverses,
+    ),
+    Format(
+        suits=lambda traits: traits.rank == 1 and traits.roundable,
+        make_buffer=_block_buffer(Encoding.SCALED, SINGLE, lambda basis: basis.inverse),
+        values=_inverse_scales,
+    ),
+    Format(
+        suits=lambda traits: traits.roundable,
+        make_buffer=_block_buffer(Encoding.PACKED_SINGLE, SINGLE),
+        values=_inverses,
+    ),
     # Rounding cannot make a product of factors indefinite.
     Format(
-        lambda cells: cells.in_single_range and cells.growth <= SINGLE_FACTOR_GROWTH,
-        _blocks(Encoding.FACTOR_SINGLE, SINGLE),
-        _factors,
+        suits=lambda traits: traits.in_single_range and traits.growth <= SINGLE_FACTOR_GROWTH,
+        make_buffer=_block_buffer(Encoding.FACTOR_SINGLE, SINGLE),
+        values=_inverse_factors,
     ),
-    Format(lambda cells: True, _blocks(Encoding.FACTOR_DOUBLE, SCALAR), _factors),
+    Format(
+        suits=lambda traits: True,
+        make_buffer=_block_buffer(Encoding.FACTOR_DOUBLE, SCALAR),
+        values=_inverse_factors,
+    ),
 )

@@ -11,34 +11,45 @@ from ...native.loop import PartsOperator
 from ...native.parts import Part
 from .batches import Layout
 
-#: Several vectors meet this many bytes of an operator in turn, while those stay in cache. Taking them batch by batch
-#: is slower: the processor cannot prefetch so many vectors at once.
+#: This many bytes of an operator are applied to each of several vectors in turn, while they stay in cache. Going batch
+#: by batch is slower: the processor cannot prefetch so many vectors at once.
 SHARED_BYTES = 1 << 21
 
 
 class CellOperator(PartsOperator):
-    """A sum over cells."""
+    """An operator that is a sum over cells.
+
+    Its `inside` parts work on the owned DOFs directly, and its `border` parts on the halo's buffers.
+    """
 
     def __init__(self, halo: Halo, event: PETSc.LogEvent) -> None:
         super().__init__(event)
-        self._halo, self._event = halo, event
+        self._halo = halo
+        self._event = event
         halo.connect(self)
         self.install([], [])
 
     def install_classes(self, layout: Layout, parts: Sequence[Part]) -> None:
-        """One part for each of the layout's classes."""
-        pairs = [*zip(layout.classes, parts, strict=True)]
-        inside = [part for batches, part in pairs if not batches.halo and layout.skeleton.size and batches.n]
-        self.install(inside, [part for batches, part in pairs if batches.halo])
+        """Make the operator the sum of these parts, of which there is one for each of the layout's classes."""
+        inside = []
+        border = []
+        for batches, part in zip(layout.classes, parts, strict=True):
+            if batches.halo:
+                border.append(part)
+            elif layout.skeleton.size and batches.n:
+                inside.append(part)
+        self.install(inside, border)
 
     def add_columns(self, x: Array, y: Array) -> None:
-        """Y += A X for column-major blocks, reading the inside cells' data once. Collective."""
+        """Add A X to Y for column-major blocks of vectors, reading the inside cells' data once. Collective."""
         addresses = [(source.ctypes.data, target.ctypes.data) for source, target in zip(x.T, y.T, strict=True)]
         with self._event:
             for part in self.inside:
-                for span in spans(part.units, part.units * SHARED_BYTES // part.nbytes):
-                    for pair in addresses:
-                        part.add(span.start, span.stop, *pair)
+                units_in_cache = part.units * SHARED_BYTES // part.nbytes
+                for span in spans(part.units, units_in_cache):
+                    for source, target in addresses:
+                        part.add(span.start, span.stop, source, target)
+
             for column in range(x.shape[1]):
                 self._halo.fetch(x[:, column])
                 for part in self.border:

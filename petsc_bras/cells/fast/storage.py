@@ -1,4 +1,4 @@
-"""Draw the matrices of one class of cells a chunk at a time, and store them in the first formats that suit them."""
+"""Compute the matrices of one class of cells a chunk at a time, and store them in the first formats that suit them."""
 
 import numpy as np
 
@@ -8,78 +8,112 @@ from ...native.parts import Interior
 from . import formats
 from .batches import Batches, Layout
 from .chunk import Chunk
-from .formats import Format, Given, Room, Traits
+from .formats import Buffer, ChunkData, Format, Traits
 from .rows import RowPattern
-from .shared import detect
+from .shared import detect_basis
 from .weights import Weighting
 
-_NOTHING = np.zeros(0)
+#: Stands for coefficients or weights that the chosen formats do not read.
+_UNUSED = np.zeros(0)
 
 
 class Sums:
-    """Cells' contributions to D and to M's diagonal on the skeleton (ghosted), and to M's diagonal inside cells."""
+    """This rank's contributions to the sums over cells that storing them yields. All arrays are ghosted."""
 
     def __init__(self, layout: Layout) -> None:
-        self.weights, self.diagonal = layout.skeleton.zeros(), layout.skeleton.zeros()
+        #: D, the sum of the weights, on the skeleton.
+        self.weights = layout.skeleton.zeros()
+        #: The diagonal of M on the skeleton.
+        self.diagonal = layout.skeleton.zeros()
+        #: The diagonal of M on the interior DOFs, in the operator's numbering.
         self.interior = layout.numbering.zeros()
-        #: The largest relative one of any cell.
+        #: The largest relative asymmetry of any cell.
         self.asymmetry = 0.0
 
 
+def _row_pattern(layout: Layout, batches: Batches) -> RowPattern | None:
+    """Return the pattern of the cells' sum, or None if it cannot be stored as compact rows."""
+    if batches.halo or batches.index.size >= LOCAL_LIMIT:
+        return None
+    pattern = RowPattern(batches, layout.skeleton.size)
+    if not pattern.fits:
+        return None
+    return pattern
+
+
 class Storage:
-    """The arrays of one class. After `fill`, `buffers` holds "mass" and "inverse", which await their `finish`."""
+    """The stored matrices of one class of cells. With `rows`, they are summed into compact rows where possible.
+
+    After `fill`, `buffers` holds "mass" and "inverse". A buffer's `finish` gives the part that the kernels apply.
+    """
 
     def __init__(self, layout: Layout, batches: Batches, *, rows: bool) -> None:
-        self.batches, self._layout = batches, layout
-        pattern = (
-            RowPattern(batches, layout.skeleton.size)
-            if rows and not batches.halo and batches.index.size < LOCAL_LIMIT
-            else None
-        )
-        self._rows = pattern if pattern is not None and pattern.fits else None
+        self.batches = batches
+        self.buffers: dict[str, Buffer] = {}
+        self._layout = layout
+        self._rows = _row_pattern(layout, batches) if rows else None
+
+        # Compact rows skip the index -1. The kernels for blocks and for interior DOFs do not.
         self._index = batches.index if self._rows else batches.safe_index()
-        self.interior = Interior(batches.inner, batches.safe_index() if self._rows and batches.m else self._index)
-        self.buffers: dict[str, Room] = {}
+        skeleton_index = self._index
+        if self._rows and batches.m:
+            skeleton_index = batches.safe_index()
+        self.interior = Interior(batches.inner, skeleton_index)
 
     def fill(self, elements: Elements, weighting: Weighting | None, *, mass: bool) -> Sums:
-        """Store M if `mass`, and D X D given a weighting. Not collective."""
-        traits = Traits(self._index, self._rows, None if self._rows else detect(elements, self.batches))
-        # X comes first, as storing M uses up the chunk.
-        lists = ({"inverse": formats.INVERSE} if weighting else {}) | ({"mass": formats.MASS} if mass else {})
-        while True:
-            chosen = {name: next(form for form in forms if form.suits(traits)) for name, forms in lists.items()}
-            if (total := self._attempt(elements, weighting, traits, chosen)) is not None:
-                return total
+        """Store M if `mass`, and D X D if there is a weighting. Not collective."""
+        basis = None if self._rows else detect_basis(elements, self.batches)
+        traits = Traits(self._index, self._rows, basis)
 
-    def _attempt(
+        # A failed attempt leaves in `traits` what it has found, so the next one takes more general formats.
+        while True:
+            chosen = {}
+            if weighting:  # X comes first, as storing M overwrites the chunk
+                chosen["inverse"] = formats.first_suitable(formats.INVERSE, traits)
+            if mass:
+                chosen["mass"] = formats.first_suitable(formats.MASS, traits)
+
+            sums = self._try_formats(elements, weighting, traits, chosen)
+            if sums is not None:
+                return sums
+
+    def _try_formats(
         self, elements: Elements, weighting: Weighting | None, traits: Traits, chosen: dict[str, Format]
     ) -> Sums | None:
-        """Fill in these formats, or return None at the first chunk after which one no longer suits."""
-        total = Sums(self._layout)
+        """Store all cells in the chosen formats. Return None at the first chunk that one of them does not suit."""
+        sums = Sums(self._layout)
         for name, form in chosen.items():
-            self.buffers[name] = form.room(traits, self.rooms.pop(name, None))
+            self.buffers[name] = form.make_buffer(traits, self.buffers.pop(name, None))
+
         for span in self.batches.chunks():
             chunk = Chunk(elements, self.batches, span)
-            coefficients = traits.basis.fit(chunk.packed) if traits.basis and traits.rank else _NOTHING
+            coefficients: Array | None = _UNUSED
+            if traits.basis and traits.rank:
+                coefficients = traits.basis.fit(chunk.packed)
             if coefficients is None:
                 traits.basis = None
                 return None
-            given = Given(chunk, coefficients, weighting.of(chunk) if weighting else _NOTHING)
+
+            weight = weighting.of(chunk) if weighting else _UNUSED
+            data = ChunkData(chunk, coefficients, weight)
             for name, form in chosen.items():
-                self.buffers[name].store(span, form.values(given))
+                self.buffers[name].store(span, form.values(data))
+
+            # The chunk's growth is known only now that it has been inverted.
             traits.observe(chunk)
             if not all(form.suits(traits) for form in chosen.values()):
                 return None
-            if weighting:
-                kernels.accumulate(chunk.index, given.weight, total.weights)
-            if "mass" in chosen:
-                self._keep_interior_and_diagonal(chunk, total)
-        return total
 
-    def _keep_interior_and_diagonal(self, chunk: Chunk, total: Sums) -> None:
-        total.asymmetry = max(total.asymmetry, chunk.asymmetry)
-        kernels.accumulate(chunk.index, chunk.only_real(chunk.diagonal), total.diagonal)
+            if weighting:
+                kernels.accumulate(chunk.index, weight, sums.weights)
+            if "mass" in chosen:
+                self._keep_interior_and_diagonal(chunk, sums)
+        return sums
+
+    def _keep_interior_and_diagonal(self, chunk: Chunk, sums: Sums) -> None:
+        sums.asymmetry = max(sums.asymmetry, chunk.asymmetry)
+        kernels.accumulate(chunk.index, chunk.masked_copy(chunk.diagonal), sums.diagonal)
         if self.batches.m:
             self.interior.columns[chunk.span] = chunk.columns
-            interior: Array = np.ascontiguousarray(chunk.whole_diagonal[:, : self.batches.m])
-            kernels.accumulate(self.batches.inner[chunk.span], interior, total.interior)
+            interior_diagonal: Array = np.ascontiguousarray(chunk.whole_diagonal[:, : self.batches.m])
+            kernels.accumulate(self.batches.inner[chunk.span], interior_diagonal, sums.interior)

@@ -10,23 +10,27 @@ from .chunk import Chunk, check_definite
 
 
 class Weighting:
-    """Diagonal weights, summed while the cells are inverted: X = D^-1 (sum of P_K^T W M_K^-1 W P_K) D^-1. Collective.
+    """The diagonal W and D of X = D^-1 (sum of P_K^T W M_K^-1 W P_K) D^-1. Collective to create.
 
-    `elements` is the record whose matrices are to be inverted. Block weights are folded into it, leaving W = D = I.
+    The caller sums D while it inverts the cells, and must invert those of the attribute `elements`. Block weights are
+    folded into that record, which leaves W = D = I.
     """
 
     def __init__(self, elements: Elements, numbering: FreeNumbering, kind: str) -> None:
-        self.kind, self.elements = kind, elements
+        self.kind = kind
+        self.elements = elements
         if kind == "block":
             check_definite(elements, numbering)
             self.elements = BlockWeights(elements, numbering).folded()
 
     def of(self, chunk: Chunk) -> Array:
-        """The diagonals of W, in lanes."""
-        return chunk.only_real(chunk.diagonal if self.kind == "diagonal" else np.ones_like(chunk.diagonal))
+        """Return the diagonals of W on a chunk's cells, in lanes."""
+        if self.kind == "diagonal":
+            return chunk.masked_copy(chunk.diagonal)
+        return chunk.masked_copy(np.ones_like(chunk.diagonal))
 
     def scale(self, numbering: Numbering, total: Array) -> Array:
-        """D^-1, ghosted, from this rank's sum of the weights, which is overwritten."""
+        """Return D^-1, ghosted, from this rank's sum of the weights, which is overwritten. Collective."""
         if self.kind == "block":
             return np.ones_like(total)
         numbering.reduce(total)
@@ -34,5 +38,5 @@ class Weighting:
 
     @staticmethod
     def diagonal(scale: Array) -> Array:
-        """D, which under diagonal weights is M's own diagonal, from its inverse."""
+        """Return D, given D^-1. Under diagonal weights it is M's own diagonal."""
         return np.divide(1, scale.real, out=np.zeros(len(scale)), where=scale != 0)
