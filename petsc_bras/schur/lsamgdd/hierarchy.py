@@ -16,7 +16,10 @@ from .subdomains import Subdomains
 
 @dataclass
 class Level:
-    """The coarsest level has no smoother, unless it is last because its eigenproblems kept nothing, or everything."""
+    """One level's matrix, its smoother, and the prolongation to it from the next coarser level.
+
+    The coarsest level has no smoother, unless it is last because its eigenproblems kept nothing, or everything.
+    """
 
     matrix: PETSc.Mat
     smoother: Schwarz | None = None
@@ -24,37 +27,67 @@ class Level:
 
     @property
     def nonzeros(self) -> float:
+        """The number of the matrix's stored entries. Collective."""
         return self.matrix.getInfo()["nz_used"]
+
+
+def _coarsen(domains: Subdomains, threshold: float) -> Galerkin | None:
+    """Return the products for the next level, or None if the eigenproblems keep no vector or all of them."""
+    comm = domains.numbering.comm
+    largest_multiplicity = comm.allreduce(int(sizes(domains.touched).max(initial=1)), op=MPI.MAX)
+    tau = threshold * largest_multiplicity
+    with together(comm):
+        transposed, kept = transposed_prolongation(domains, 1 / tau)
+
+    coarse_size = comm.allreduce(transposed.shape[0])
+    if not 0 < coarse_size < domains.numbering.global_size:
+        return None
+    return Galerkin(domains, transposed, kept)
 
 
 def build(
     matrix: PETSc.Mat, factor: PETSc.Mat, *, threshold: float, max_levels: int, max_density: float
 ) -> list[Level]:
-    """This destroys `factor`. The caller must destroy all that is in the levels, except `matrix` itself. Collective."""
-    comm, levels, rows = matrix.comm.tompi4py(), [Level(matrix)], to_rows(factor)
+    """Return the levels, finest first. The caller must destroy all that is in them, except `matrix`. Collective.
+
+    Parameters
+    ----------
+    matrix, factor
+        A, and a G with G^H G = A. This function destroys G.
+    threshold
+        An eigenvector is kept if 1 / mu exceeds this times the largest multiplicity of a row of G.
+    max_levels, max_density
+        Coarsening stops at this many levels, or once more than this fraction of a matrix's entries are stored.
+    """
+    levels = [Level(matrix)]
+    factor_rows = to_rows(factor)
     factor.destroy()
 
-    def is_last(level: Level) -> bool:
-        return len(levels) == max_levels or level.nonzeros > max_density * level.matrix.getSize()[0] ** 2
+    def needs_another_level() -> bool:
+        if len(levels) == max_levels:
+            return False
+        coarsest = levels[-1]
+        return coarsest.nonzeros <= max_density * coarsest.matrix.getSize()[0] ** 2
 
-    # The smoothers come last, when the transients of the eigenproblems and of the products are gone.
-    while not is_last(level := levels[-1]):
-        domains = Subdomains(level.matrix, rows)
-        del rows
-        tau = threshold * comm.allreduce(int(sizes(domains.touched).max(initial=1)), op=MPI.MAX)
-        with together(comm):
-            transposed, kept = transposed_prolongation(domains, 1 / tau)
-        if 0 < comm.allreduce(transposed.shape[0]) < level.matrix.getSize()[0]:
-            galerkin = Galerkin(domains, transposed, kept)
+    # Each `del` frees large arrays before the next step allocates its own.
+    while needs_another_level():
+        level = levels[-1]
+        domains = Subdomains(level.matrix, factor_rows)
+        del factor_rows
+
+        galerkin = _coarsen(domains, threshold)
+        if galerkin is not None:
             level.prolongation = galerkin.prolongation
             levels.append(Level(galerkin.matrix()))
-            if not is_last(levels[-1]):
-                rows = galerkin.factor()
-            del galerkin
-        del transposed
+            if needs_another_level():
+                factor_rows = galerkin.factor()
+        del galerkin
+
+        # The smoother comes last, when the temporaries of the eigenproblems and of the products are gone.
         domains.forget_factor()
         level.smoother = Schwarz(domains)
         del domains
+
         if level.prolongation is None:
             break
     return levels
