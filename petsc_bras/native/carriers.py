@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 
 def carry(target: PETSc.Object, name: str, payload: object) -> None:
+    """Compose on `target`, under `name`, a PETSc object that holds `payload`. One that is there already is reused."""
     # The carrier is a null space since that is all that fieldsplit passes on from an IS to its block.
     carrier = target.query(name)
     if not isinstance(carrier, PETSc.NullSpace):
@@ -16,4 +17,7 @@ def carry(target: PETSc.Object, name: str, payload: object) -> None:
 
 
 def carried(carrier: PETSc.Object | None) -> Any:
-    return carrier.getAttr("petsc_bras_payload") if carrier else None
+    """Return the payload of an object that `carry` has composed, or None if there is no such object."""
+    if not carrier:
+        return None
+    return carrier.getAttr("petsc_bras_payload")

@@ -3,24 +3,27 @@
 #include <petsc/private/pcimpl.h>
 #include <petscsnes.h>
 
-/* Two numbers that identify a matrix's pattern, and one that changes with its values. */
+/* Gets two numbers that identify a matrix's pattern, and one that changes with its values. */
 PetscErrorCode PetscBrasState(Mat A, int64_t state[3])
 {
   PetscObjectState pattern;
 
   PetscFunctionBegin;
   PetscCall(MatGetNonzeroState(A, &pattern));
-  state[0] = ((PetscObject)A)->id, state[1] = pattern, state[2] = ((PetscObject)A)->state;
+  state[0] = ((PetscObject)A)->id;
+  state[1] = pattern;
+  state[2] = ((PetscObject)A)->state;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* An inner PC inherits the error policy, for which petsc4py has no getter. */
+/* Gives an inner PC the outer one's error policy, for which petsc4py has no getter. */
 PetscErrorCode PetscBrasInheritErrors(PC outer, PC inner)
 {
   return PCSetErrorIfFailure(inner, outer->erroriffailure);
 }
 
-/* Composing is the one way to hand petsc4py an object that it has no getter for. */
+/* Composes on a Schur complement, under `key`, the KSP of its first block. Composing is the one way to hand petsc4py an
+   object that it has no getter for. */
 PetscErrorCode PetscBrasComposeFirstSplit(Mat schur, const char key[])
 {
   KSP ksp;
@@ -31,12 +34,13 @@ PetscErrorCode PetscBrasComposeFirstSplit(Mat schur, const char key[])
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Makes a PCMG form its coarse operators as Galerkin products. */
 PetscErrorCode PetscBrasGalerkin(PC multigrid)
 {
   return PCMGSetGalerkin(multigrid, PC_MG_GALERKIN_BOTH);
 }
 
-/* The bitwise or of a number over an object's ranks. */
+/* Replaces `bits` with its bitwise or over an object's ranks. Collective. */
 PetscErrorCode PetscBrasAnyBits(PetscObject object, int *bits)
 {
   PetscFunctionBegin;
@@ -44,12 +48,13 @@ PetscErrorCode PetscBrasAnyBits(PetscObject object, int *bits)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Two more facts for which petsc4py has no getter. */
+/* Returns whether a PC is set to reuse its preconditioner. */
 int PetscBrasReuses(PC pc)
 {
   return pc->reusepreconditioner;
 }
 
+/* Tells whether a matrix supports MatMultTranspose(). */
 PetscErrorCode PetscBrasHasTranspose(Mat A, int *answer)
 {
   PetscBool has;
@@ -69,21 +74,29 @@ PetscErrorCode PetscBrasInsert(Mat A, int64_t batches, int64_t n, int64_t lanes,
 
   PetscFunctionBegin;
   PetscCall(PetscMalloc2(n * n, &block, n, &dofs));
-  for (int64_t b = 0; b < batches; b++, index += n * lanes, packed += n * (n + 1) / 2 * lanes)
+  for (int64_t b = 0; b < batches; b++) {
     for (int64_t l = 0; l < lanes; l++) {
-      for (int64_t i = 0, e = l; i < n; i++) {
+      int64_t e = l; /* the position of this lane's entry (i, j) in `packed` */
+
+      for (int64_t i = 0; i < n; i++) {
         dofs[i] = index[i * lanes + l];
-        for (int64_t j = 0; j <= i; j++, e += lanes)
-          block[j * n + i] = PetscConj(packed[e]), block[i * n + j] = packed[e];
+        for (int64_t j = 0; j <= i; j++) {
+          block[j * n + i] = PetscConj(packed[e]);
+          block[i * n + j] = packed[e];
+          e += lanes;
+        }
       }
       PetscCall(MatSetValuesLocal(A, n, dofs, n, dofs, block, ADD_VALUES));
     }
+    index += n * lanes;
+    packed += n * (n + 1) / 2 * lanes;
+  }
   PetscCall(PetscFree2(block, dofs));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* An MPIAIJ matrix claims this operation even if its diagonal block, having no inodes, lacks it.
-   PCEISENSTAT then fails. */
+/* Removes MATOP_MULT_DIAGONAL_BLOCK from a matrix whose diagonal block lacks it, having no inodes. An MPIAIJ matrix
+   claims the operation even then, and PCEISENSTAT fails. */
 PetscErrorCode PetscBrasAllowEisenstat(Mat matrix)
 {
   Mat       block;
@@ -96,14 +109,14 @@ PetscErrorCode PetscBrasAllowEisenstat(Mat matrix)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* While SNESVINEWTONRSLS solves a reduced system with this DM, composes on `holder` the rows that it has "kept", and
-   the "whole" matrix unless a library has taken the SNES's place in the DM. PETSc has no getter for either. */
+/* Composes on `holder` the rows that SNESVINEWTONRSLS has "kept", while it solves a reduced system with this DM; and
+   the "whole" matrix, unless a library has taken the SNES's place in the DM. PETSc has no getter for either. */
 PetscErrorCode PetscBrasComposeReduction(DM dm, PetscObject holder)
 {
   struct {
-    PetscInt size;
-    IS       kept;
-  } *reduction; /* the start of DM_SNESVI in PETSc's virs.c */
+    PetscInt size;                  /* the number of rows in the reduced system */
+    IS       kept;                  /* those rows */
+  }                     *reduction; /* the start of DM_SNESVI in PETSc's virs.c */
   KSPComputeOperatorsFn *compute;
   PetscObject            snes;
   Mat                    whole;
@@ -119,13 +132,18 @@ PetscErrorCode PetscBrasComposeReduction(DM dm, PetscObject holder)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* The signature of checksum() in vectors.c. */
 typedef uint64_t Checksum(int64_t words, const void *data);
 
+/* Mixes into `sum` the checksums of the values that a matrix stores on this rank. */
 static PetscErrorCode AddValues(Mat A, Checksum *checksum, uint64_t *sum)
 {
   const PetscScalar *values;
-  PetscBool          parallel, serial;
-  PetscInt           first, last, length;
+  PetscBool          parallel;
+  PetscBool          serial;
+  PetscInt           first;
+  PetscInt           last;
+  PetscInt           length;
   Mat                blocks[2];
   MatInfo            info;
 
@@ -153,7 +171,7 @@ static PetscErrorCode AddValues(Mat A, Checksum *checksum, uint64_t *sum)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* A checksum of the values that an assembled matrix stores on this rank. */
+/* Computes a checksum of the values that an assembled matrix stores on this rank. */
 PetscErrorCode PetscBrasChecksum(Mat A, Checksum *checksum, uint64_t *sum)
 {
   *sum = 0;

@@ -1,40 +1,59 @@
 /* Loops over whole element matrices, as the front ends give them: cell by cell, and row by row. */
 #include "lanes.h"
 
-/* y += the sum of the cells, or of their transposes, times x. `index` is (number, n). */
+/* Computes y += A x, where A is the sum of the cells' matrices or of their transposes. `index` is (number, n). */
 void apply_dense(count number, count n, const int32_t *index, const scalar *matrices, count transposed, const scalar *x,
                  scalar *y)
 {
-  scalar given[n], sums[n];
+  scalar xk[n];
+  scalar yk[n];
 
-  for (count k = 0; k < number; k++, index += n, matrices += n * n) {
-    for (count i = 0; i < n; i++) given[i] = x[index[i]], sums[i] = 0;
-    for (count i = 0; i < n; i++)
-      if (transposed)
-        for (count j = 0; j < n; j++) sums[j] += matrices[i * n + j] * given[i];
-      else
-        for (count j = 0; j < n; j++) sums[i] += matrices[i * n + j] * given[j];
-    for (count i = 0; i < n; i++) y[index[i]] += sums[i];
+  for (count k = 0; k < number; k++) {
+    for (count i = 0; i < n; i++) {
+      xk[i] = x[index[i]];
+      yk[i] = 0;
+    }
+    for (count i = 0; i < n; i++) {
+      if (transposed) {
+        for (count j = 0; j < n; j++) yk[j] += matrices[i * n + j] * xk[i];
+      } else {
+        for (count j = 0; j < n; j++) yk[i] += matrices[i * n + j] * xk[j];
+      }
+    }
+    for (count i = 0; i < n; i++) y[index[i]] += yk[i];
+
+    index += n;
+    matrices += n * n;
   }
 }
 
-/* Replaces each m by n matrix A with T A, or with A T^T if `right`. The sparse matrices T are stacked in compact rows,
-   and cell k has the one numbered kinds[k], or none if that is negative. `scratch` has room for one A. */
+/* Replaces each m by n matrix A with T A, or with A T^T if `right`. The sparse matrices T are stacked in CSR form, and
+   cell k has the one numbered kinds[k], or none if that is negative. `scratch` is a buffer for one A. */
 void orient(count number, count m, count n, count right, const int32_t *kinds, const int32_t *starts,
             const int32_t *columns, const scalar *values, scalar *restrict scratch, scalar *restrict matrices)
 {
-  const count size = right ? n : m, width = right ? m : n, down = right ? 1 : n, across = right ? n : 1;
+  /* The shape and the strides of A, or of A^T if `right`, so that T always acts on the rows. */
+  const count size   = right ? n : m;
+  const count width  = right ? m : n;
+  const count down   = right ? 1 : n;
+  const count across = right ? n : 1;
 
-  for (count k = 0; k < number; k++, matrices += m * n) {
+  for (count k = 0; k < number; k++) {
     if (kinds[k] < 0) continue;
-    const int32_t *start = starts + kinds[k] * size;
-    memcpy(scratch, matrices, m * n * sizeof(scalar));
+    const int32_t *start  = starts + kinds[k] * size;
+    scalar        *matrix = matrices + k * m * n;
+
+    memcpy(scratch, matrix, m * n * sizeof(scalar));
     for (count i = 0; i < size; i++) {
+      /* A row of the identity changes nothing. */
       if (start[i + 1] == start[i] + 1 && columns[start[i]] == i && values[start[i]] == 1) continue;
-      for (count j = 0; j < width; j++) matrices[i * down + j * across] = 0;
-      for (count p = start[i]; p < start[i + 1]; p++)
-        for (count j = 0; j < width; j++)
-          matrices[i * down + j * across] += values[p] * scratch[columns[p] * down + j * across];
+
+      for (count j = 0; j < width; j++) matrix[i * down + j * across] = 0;
+      for (count p = start[i]; p < start[i + 1]; p++) {
+        for (count j = 0; j < width; j++) {
+          matrix[i * down + j * across] += values[p] * scratch[columns[p] * down + j * across];
+        }
+      }
     }
   }
 }

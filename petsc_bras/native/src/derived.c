@@ -6,24 +6,39 @@
 #define ELEMENTS "petsc_bras_elements"
 #define LINK     "petsc_bras_link"
 
+/* How a matrix is derived from its parent. A submatrix counts as a copy. */
 typedef enum { COPY, TRANSPOSE, ADJOINT } Kind;
 
 PetscErrorCode PetscBrasLinkDerived(Mat whole);
 
-/* A link is an index set whose length is its Kind. It holds the "rows" of a submatrix, and the "whole": the carrier of
-   the parent's elements, or else the parent's own link. It cannot hold the parent, which may hold the derived matrix. */
+/* Composes on the derived matrix `part` a link to the elements of its parent `whole`, if that has any.
+
+   A link is an index set whose length is its Kind. It holds the "rows" of a submatrix, and the "whole": the carrier of
+   the parent's elements, or else the parent's own link. It cannot hold the parent, which may hold the derived
+   matrix. */
 static PetscErrorCode Link(Mat whole, Kind kind, IS rows, Mat part)
 {
-  PetscObject source, link, known_source = NULL, known_rows = NULL;
+  PetscObject source;
+  PetscObject link;
 
   PetscFunctionBegin;
   if (!part || part == whole) PetscFunctionReturn(PETSC_SUCCESS);
+
   PetscCall(PetscObjectQuery((PetscObject)whole, ELEMENTS, &source));
   if (!source) PetscCall(PetscObjectQuery((PetscObject)whole, LINK, &source));
+  if (!source) PetscFunctionReturn(PETSC_SUCCESS);
+
+  /* A matrix that is reused may have this link already. */
   PetscCall(PetscObjectQuery((PetscObject)part, LINK, &link));
-  if (link) PetscCall(PetscObjectQuery(link, "whole", &known_source));
-  if (link) PetscCall(PetscObjectQuery(link, "rows", &known_rows));
-  if (!source || (source == known_source && (PetscObject)rows == known_rows)) PetscFunctionReturn(PETSC_SUCCESS);
+  if (link) {
+    PetscObject known_source;
+    PetscObject known_rows;
+
+    PetscCall(PetscObjectQuery(link, "whole", &known_source));
+    PetscCall(PetscObjectQuery(link, "rows", &known_rows));
+    if (source == known_source && (PetscObject)rows == known_rows) PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
   PetscCall(ISCreateStride(PETSC_COMM_SELF, kind, 0, 1, (IS *)&link));
   PetscCall(PetscObjectCompose(link, "whole", source));
   PetscCall(PetscObjectCompose(link, "rows", (PetscObject)rows));
@@ -37,30 +52,38 @@ static PetscErrorCode CreateSubMatrix(Mat, IS, IS, MatReuse, Mat *);
 static PetscErrorCode Transpose(Mat, MatReuse, Mat *);
 static PetscErrorCode Duplicate(Mat, MatDuplicateOption, Mat *);
 
-/* Puts our operations in place of the matrix's own, which are kept under their names; or puts those back. PETSc copies
-   whole tables of operations from one matrix to another, so ours must be out while its own run. */
+/* Puts our operations in place of the matrix's own if `ours`, and otherwise puts its own back. PETSc copies whole
+   tables of operations from one matrix to another, so ours must be out while its own run. */
 static PetscErrorCode Swap(Mat whole, PetscBool ours)
 {
   const struct {
-    const char        *name;
-    PetscErrorCodeFn **place, *function;
+    const char        *name;     /* under which the matrix's own function is composed on it meanwhile */
+    PetscErrorCodeFn **place;    /* the entry in its table of operations */
+    PetscErrorCodeFn  *function; /* ours */
   } operations[] = {
     {"PetscBrasSubMatrix_C", (PetscErrorCodeFn **)&whole->ops->createsubmatrix, (PetscErrorCodeFn *)CreateSubMatrix},
-    {"PetscBrasTranspose_C", (PetscErrorCodeFn **)&whole->ops->transpose,       (PetscErrorCodeFn *)Transpose      },
-    {"PetscBrasDuplicate_C", (PetscErrorCodeFn **)&whole->ops->duplicate,       (PetscErrorCodeFn *)Duplicate      },
+    {"PetscBrasTranspose_C", (PetscErrorCodeFn **)&whole->ops->transpose, (PetscErrorCodeFn *)Transpose},
+    {"PetscBrasDuplicate_C", (PetscErrorCodeFn **)&whole->ops->duplicate, (PetscErrorCodeFn *)Duplicate},
   };
 
   PetscFunctionBegin;
   for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(operations); k++) {
-    PetscErrorCodeFn **place = operations[k].place;
-    if (ours == (*place == operations[k].function) || (k && !*place)) continue; /* only submatrices have a default */
-    if (ours) PetscCall(PetscObjectComposeFunction((PetscObject)whole, operations[k].name, *place));
-    if (ours) *place = operations[k].function;
-    else PetscCall(PetscObjectQueryFunction((PetscObject)whole, operations[k].name, place));
+    PetscErrorCodeFn **place   = operations[k].place;
+    const int          is_ours = *place == operations[k].function;
+
+    if (is_ours == ours) continue;
+    if (k > 0 && !*place) continue; /* only for submatrices does PETSc have a default */
+    if (ours) {
+      PetscCall(PetscObjectComposeFunction((PetscObject)whole, operations[k].name, *place));
+      *place = operations[k].function;
+    } else {
+      PetscCall(PetscObjectQueryFunction((PetscObject)whole, operations[k].name, place));
+    }
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Implements MatCreateSubMatrix(), and links the submatrix if its rows are its columns. */
 static PetscErrorCode CreateSubMatrix(Mat whole, IS rows, IS columns, MatReuse reuse, Mat *part)
 {
   PetscBool diagonal = PETSC_TRUE;
@@ -70,12 +93,14 @@ static PetscErrorCode CreateSubMatrix(Mat whole, IS rows, IS columns, MatReuse r
   const PetscErrorCode error = MatCreateSubMatrix(whole, rows, columns, reuse, part);
   PetscCall(Swap(whole, PETSC_TRUE));
   PetscCall(error);
+
   if (rows != columns) PetscCall(ISEqualUnsorted(rows, columns, &diagonal));
   PetscCallMPI(MPIU_Allreduce(MPI_IN_PLACE, &diagonal, 1, MPI_C_BOOL, MPI_LAND, PetscObjectComm((PetscObject)whole)));
   if (diagonal) PetscCall(Link(whole, COPY, rows, *part));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Implements MatTranspose(), and links the transpose. */
 static PetscErrorCode Transpose(Mat whole, MatReuse reuse, Mat *transposed)
 {
   PetscFunctionBegin;
@@ -87,6 +112,7 @@ static PetscErrorCode Transpose(Mat whole, MatReuse reuse, Mat *transposed)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Implements MatDuplicate(), and links the duplicate if it has the same values. */
 static PetscErrorCode Duplicate(Mat whole, MatDuplicateOption option, Mat *copy)
 {
   PetscFunctionBegin;
@@ -98,18 +124,20 @@ static PetscErrorCode Duplicate(Mat whole, MatDuplicateOption option, Mat *copy)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Makes a matrix link all that is derived from it from now on. */
 PetscErrorCode PetscBrasLinkDerived(Mat whole)
 {
   return Swap(whole, PETSC_TRUE);
 }
 
-/* A virtual transpose is made without its parent's knowledge, but holds that. This gives it the link. */
+/* Links a virtual transpose to its parent. It is made without any of the parent's operations, but holds the parent. */
 PetscErrorCode PetscBrasLinkVirtual(Mat transposed, int hermitian)
 {
   Mat whole;
 
   PetscFunctionBegin;
-  PetscCall(hermitian ? MatHermitianTransposeGetMat(transposed, &whole) : MatTransposeGetMat(transposed, &whole));
+  if (hermitian) PetscCall(MatHermitianTransposeGetMat(transposed, &whole));
+  else PetscCall(MatTransposeGetMat(transposed, &whole));
   PetscCall(Link(whole, hermitian ? ADJOINT : TRANSPOSE, NULL, transposed));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

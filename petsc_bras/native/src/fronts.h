@@ -5,10 +5,14 @@
    each from its diagonal down, with the diagonal entry inverted. A factor ends with LANES finite spare entries. */
 #include "lanes.h"
 
-/* Keep in step with Fronts in native/fronts.py. */
+/* The result of the symbolic factorisation. Keep in step with Fronts in native/fronts.py. */
 typedef struct {
-  count          fronts, widest;
-  const int32_t *first, *parent, *rows;
-  const count   *row_start, *value_start;
-  const count   *stack_start; /* of the front's Schur complement, which awaits its parent as a triangle by columns */
+  count          fronts;      /* the number of fronts, which are in a postorder of their tree */
+  count          widest;      /* the most rows in any front, with its pivots */
+  const int32_t *first;       /* (fronts + 1): each front's first pivot */
+  const int32_t *parent;      /* (fronts): the front that receives its Schur complement, or -1 for a root */
+  const int32_t *rows;        /* the rows below the pivots, front by front */
+  const count   *row_start;   /* (fronts + 1): offsets in `rows` */
+  const count   *value_start; /* (fronts + 1): offsets in a factor */
+  const count   *stack_start; /* (fronts): offsets of the Schur complements on the stack, each a triangle by columns */
 } Fronts;

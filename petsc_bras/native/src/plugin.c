@@ -5,35 +5,45 @@
 #include <petsc/private/kspimpl.h>
 #include <petsc/private/pcimpl.h>
 
-static const char *const pc_types[][2] = {
-  {"bras",               "petsc_bras.solvers.pc_bras.BrasPC"                  },
-  {"bras_schur",         "petsc_bras.solvers.pc_schur.SchurPC"                },
+static const struct {
+  const char *name;    /* for -pc_type */
+  const char *context; /* the Python class that implements it */
+} pc_types[] = {
+  {"bras", "petsc_bras.solvers.pc_bras.BrasPC"},
+  {"bras_schur", "petsc_bras.solvers.pc_schur.SchurPC"},
   {"bras_hybridization", "petsc_bras.solvers.pc_hybridization.HybridizationPC"},
-  {"pyamg",              "petsc_bras.solvers.pc_pyamg.PyamgPC"                },
-  {"lsamgdd",            "petsc_bras.solvers.pc_lsamgdd.LsamgddPC"            },
+  {"pyamg", "petsc_bras.solvers.pc_pyamg.PyamgPC"},
+  {"lsamgdd", "petsc_bras.solvers.pc_lsamgdd.LsamgddPC"},
 };
 
+/* petsc4py's own operations, which ours below call. */
 static PetscErrorCode (*PythonPCOptions)(PC, PetscOptionItems);
+static PetscErrorCode (*PythonPCPreSolve)(PC, KSP, Vec, Vec);
 static PetscErrorCode (*PythonKSPOptions)(KSP, PetscOptionItems);
 static PetscErrorCode (*PythonKSPSolution)(KSP, Vec, Vec *);
-static PetscErrorCode (*PythonKSPSolve)(KSP), (*PythonKSPSetUp)(KSP);
-static PetscErrorCode (*PythonPCPreSolve)(PC, KSP, Vec, Vec);
+static PetscErrorCode (*PythonKSPSolve)(KSP);
+static PetscErrorCode (*PythonKSPSetUp)(KSP);
+
+/* The options object of the innermost setFromOptions() that is running. */
 static PetscOptionItems current_options;
 
 PetscErrorCode PetscBrasSolveAsAsked(KSP, Vec, Vec); /* in versions.c */
 
-/* In a C program, start the Python of the environment that holds this library, or else the one that built it. */
+/* Starts Python in a C program: that of the option -python, or of the environment that holds this library, or else the
+   one that built it. */
 static PetscErrorCode StartPython(void)
 {
-  char      python[PETSC_MAX_PATH_LEN] = "", *site;
+  char      python[PETSC_MAX_PATH_LEN] = "";
   PetscBool found;
   Dl_info   self;
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsHasName(NULL, NULL, "-python", &found));
-  if (!found && dladdr((void *)pc_types, &self)) {
+  const int located = dladdr((void *)pc_types, &self);
+  if (!found && located) {
     PetscCall(PetscStrncpy(python, self.dli_fname, sizeof(python)));
-    if ((site = strstr(python, "/site-packages/petsc_bras/"))) {
+    char *site = strstr(python, "/site-packages/petsc_bras/");
+    if (site) {
       *site = 0;
       PetscCall(PetscStrlcat(python, "/../../bin/python", sizeof(python)));
       PetscCall(PetscTestFile(python, 'x', &found));
@@ -44,18 +54,20 @@ static PetscErrorCode StartPython(void)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Finds the constructor of the type "python" in PETSc's list of PCs or of KSPs, starting Python if need be. */
 static PetscErrorCode FindPythonCreator(PetscFunctionList *list, PetscErrorCodeFn **create)
 {
   PetscFunctionBegin;
   PetscCall(PetscFunctionListFind(*list, "python", create));
   if (!*create) PetscCall(StartPython());
   PetscCall(PetscFunctionListFind(*list, "python", create));
-  PetscCheck(*create, PETSC_COMM_SELF, PETSC_ERR_LIB, "petsc-bras: petsc4py is built against another PETSc than this program; run `petsc-bras doctor`");
+  PetscCheck(*create, PETSC_COMM_SELF, PETSC_ERR_LIB,
+             "petsc-bras: petsc4py is built against another PETSc than this program; run `petsc-bras doctor`");
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* The Python types get a muted copy of the options object, so that they neither list nor obey
-   -pc_python_type. The context reaches the real one through PetscBrasOption(). */
+/* Defines SetFromOptionsPC() or SetFromOptionsKSP(). The Python types get a muted copy of the options object, so that
+   they neither list nor obey -pc_python_type. The context reaches the real one through PetscBrasOption(). */
 #define SET_FROM_OPTIONS(Type) \
   static PetscErrorCode SetFromOptions##Type(Type object, PetscOptionItems options) \
   { \
@@ -73,13 +85,14 @@ static PetscErrorCode FindPythonCreator(PetscFunctionList *list, PetscErrorCodeF
 SET_FROM_OPTIONS(PC)
 SET_FROM_OPTIONS(KSP)
 
-/* Every KSPSolve() comes here first, also through a fieldsplit, and before it locks anything that an error would leave
-   locked. petsc4py lacks this operation, so the context receives it as preSolve(). */
+/* Implements PCSetUpOnBlocks(), by calling the context's preSolve(), as petsc4py lacks this operation. Every KSPSolve()
+   comes here first, also through a fieldsplit, and before it locks anything that an error would leave locked. */
 static PetscErrorCode BeforeSolve(PC pc)
 {
   return PythonPCPreSolve(pc, NULL, NULL, NULL);
 }
 
+/* Creates a PC of any of the pc_types. */
 static PetscErrorCode CreatePC(PC pc)
 {
   PetscErrorCodeFn *create;
@@ -87,19 +100,25 @@ static PetscErrorCode CreatePC(PC pc)
   PetscFunctionBegin;
   PetscCall(FindPythonCreator(&PCList, &create));
   PetscCall(((PetscErrorCode (*)(PC))create)(pc));
-  PythonPCOptions         = pc->ops->setfromoptions;
+
+  PythonPCOptions  = pc->ops->setfromoptions;
+  PythonPCPreSolve = pc->ops->presolve;
+
   pc->ops->setfromoptions = SetFromOptionsPC;
-  PythonPCPreSolve        = pc->ops->presolve;
   pc->ops->setuponblocks  = BeforeSolve;
+
   /* PETSc takes an operation that exists as supported. */
-  pc->ops->presolve           = NULL;
-  pc->ops->applysymmetricleft = pc->ops->applysymmetricright = NULL;
-  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++)
-    if (!strcmp(((PetscObject)pc)->type_name, pc_types[i][0])) PetscCall(PCPythonSetType(pc, pc_types[i][1]));
+  pc->ops->presolve            = NULL;
+  pc->ops->applysymmetricleft  = NULL;
+  pc->ops->applysymmetricright = NULL;
+
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++) {
+    if (!strcmp(((PetscObject)pc)->type_name, pc_types[i].name)) PetscCall(PCPythonSetType(pc, pc_types[i].context));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* petsc4py cannot serve a caller that gives no vector to build the solution in. */
+/* Implements KSPBuildSolution(). petsc4py cannot serve a caller that gives no vector to build the solution in. */
 static PetscErrorCode BuildSolution(KSP ksp, Vec v, Vec *solution)
 {
   PetscFunctionBegin;
@@ -111,7 +130,8 @@ static PetscErrorCode BuildSolution(KSP ksp, Vec v, Vec *solution)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* After an error KSPSolve() leaves b locked and the PC inside a solve, and could not be called again. */
+/* Implements KSPSolve(), and cleans up after an error. PETSc would leave b locked and the PC inside a solve, so that
+   KSPSolve() could not be called again. */
 static PetscErrorCode Solve(KSP ksp)
 {
   const PetscErrorCode error = PythonKSPSolve(ksp);
@@ -123,19 +143,22 @@ static PetscErrorCode Solve(KSP ksp)
   return error;
 }
 
-/* Columns are solved one by one anyway, and of batches too PETSc would keep only the last one's reason. */
+/* Implements KSPSetUp(), and turns off the batching of KSPMatSolve(). Columns are solved one by one anyway, and PETSc
+   would keep only the last batch's KSPConvergedReason. */
 static PetscErrorCode SetUp(KSP ksp)
 {
   ksp->nmax = PETSC_DECIDE;
   return PythonKSPSetUp(ksp);
 }
 
-/* PETSc's own loop over the columns would keep only the last one's reason. */
+/* Implements KSPMatSolve(), and reports the first column that fails. PETSc's own loop over the columns would keep only
+   the last one's KSPConvergedReason. */
 static PetscErrorCode SolveColumns(KSP ksp, Mat B, Mat X)
 {
   KSPConvergedReason failure = KSP_CONVERGED_ITERATING;
   PetscInt           columns;
-  Vec                b, x;
+  Vec                b;
+  Vec                x;
 
   PetscFunctionBegin;
   PetscCall(MatGetSize(B, NULL, &columns));
@@ -151,6 +174,7 @@ static PetscErrorCode SolveColumns(KSP ksp, Mat B, Mat X)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Creates a KSP of the type bras. */
 static PetscErrorCode CreateKSP(KSP ksp)
 {
   PetscErrorCodeFn *create;
@@ -158,16 +182,19 @@ static PetscErrorCode CreateKSP(KSP ksp)
   PetscFunctionBegin;
   PetscCall(FindPythonCreator(&KSPList, &create));
   PetscCall(((PetscErrorCode (*)(KSP))create)(ksp));
-  PythonKSPOptions         = ksp->ops->setfromoptions;
-  PythonKSPSolution        = ksp->ops->buildsolution;
-  PythonKSPSolve           = ksp->ops->solve;
-  PythonKSPSetUp           = ksp->ops->setup;
+
+  PythonKSPOptions  = ksp->ops->setfromoptions;
+  PythonKSPSolution = ksp->ops->buildsolution;
+  PythonKSPSolve    = ksp->ops->solve;
+  PythonKSPSetUp    = ksp->ops->setup;
+
   ksp->ops->setup          = SetUp;
   ksp->ops->solve          = Solve;
   ksp->ops->matsolve       = SolveColumns;
   ksp->ops->setfromoptions = SetFromOptionsKSP;
   ksp->ops->buildsolution  = BuildSolution;
   ksp->setupnewmatrix      = PETSC_TRUE;
+
   PetscCall(PetscMemzero(ksp->normsupporttable, sizeof(ksp->normsupporttable)));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_UNPRECONDITIONED, PC_LEFT, 3));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_NONE, PC_LEFT, 1));
@@ -175,11 +202,11 @@ static PetscErrorCode CreateKSP(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* loader.c calls this for -dll_append, and the package when it is imported. */
+/* Registers the types with PETSc. loader.c calls this for -dll_append, and the package when it is imported. */
 PetscErrorCode PetscBrasRegister(void)
 {
   PetscFunctionBegin;
-  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++) PetscCall(PCRegister(pc_types[i][0], CreatePC));
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(pc_types); i++) PetscCall(PCRegister(pc_types[i].name, CreatePC));
   PetscCall(KSPRegister("bras", CreateKSP));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -201,14 +228,20 @@ PetscErrorCode PetscBrasOption(const char name[], const char help[], char value[
 /* Starts a PETSc traceback with this message: all that a C program, or the text of a PETSc.Error, will show. */
 PetscErrorCode PetscBrasReport(PetscObject object, const char message[])
 {
-  (void)PetscError(PetscObjectComm(object), 0, object->class_name, "petsc-bras", PETSC_ERR_USER, PETSC_ERROR_INITIAL, "%s", message);
+  (void)PetscError(PetscObjectComm(object), 0, object->class_name, "petsc-bras", PETSC_ERR_USER, PETSC_ERROR_INITIAL,
+                   "%s", message);
   return PETSC_SUCCESS;
 }
 
 /* Makes the next PCSetUp() or KSPSetUp() run, although the operator has not changed. */
 PetscErrorCode PetscBrasOutdate(PetscObject object)
 {
-  if (object->classid == PC_CLASSID) ((PC)object)->setupcalled = PETSC_FALSE;
-  else ((KSP)object)->setupstage = PetscMin(((KSP)object)->setupstage, KSP_SETUP_NEWMATRIX);
+  if (object->classid == PC_CLASSID) {
+    ((PC)object)->setupcalled = PETSC_FALSE;
+  } else {
+    KSP ksp = (KSP)object;
+
+    ksp->setupstage = PetscMin(ksp->setupstage, KSP_SETUP_NEWMATRIX);
+  }
   return PETSC_SUCCESS;
 }

@@ -1,7 +1,7 @@
 /* All that differs between the supported versions of PETSc. */
 #include <petsc/private/kspimpl.h>
 
-/* Under -ksp_use_explicittranspose the KSP holds a transposed copy of Pmat. This composes the original on it.
+/* Composes the original Pmat on the transposed copy that a KSP holds under -ksp_use_explicittranspose.
    PETSc 3.25 makes the copy the KSP's operator for good, and does not keep the original. */
 PetscErrorCode PetscBrasComposeOriginal(KSP ksp, const char key[])
 {
@@ -11,7 +11,7 @@ PetscErrorCode PetscBrasComposeOriginal(KSP ksp, const char key[])
   return PETSC_SUCCESS;
 }
 
-/* One column of a KSPMatSolve() or KSPMatSolveTranspose(). */
+/* Solves for one column of a KSPMatSolve() or KSPMatSolveTranspose(), whichever is running. */
 PetscErrorCode PetscBrasSolveAsAsked(KSP ksp, Vec b, Vec x)
 {
 #if PETSC_VERSION_GE(3, 26, 0)
@@ -19,5 +19,7 @@ PetscErrorCode PetscBrasSolveAsAsked(KSP ksp, Vec b, Vec x)
 #else
   const PetscBool transposed = ksp->transpose_solve;
 #endif
-  return transposed ? KSPSolveTranspose(ksp, b, x) : KSPSolve(ksp, b, x);
+
+  if (transposed) return KSPSolveTranspose(ksp, b, x);
+  return KSPSolve(ksp, b, x);
 }
