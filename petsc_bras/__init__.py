@@ -1,6 +1,12 @@
-"""BRAS approximate mass inverses for PETSc. Importing the package registers its PC and KSP types."""
+"""BRAS (broken-space additive Schwarz) approximate mass inverses for PETSc.
 
-from .native import plugin as _plugin  # first: it starts PETSc with the command line
+Importing the package registers its PC and KSP types, which are then chosen by PETSc options such as
+``-ksp_type bras -pc_type bras``. The solvers need the element matrices of their operator. They find those of a
+Firedrake solver or a DMPlex by themselves; otherwise, see `attach`.
+"""
+
+# This import comes first, because it starts PETSc with the command line.
+from .native import plugin as _plugin
 
 # isort: split
 from .cells.fast.assembly import inverse_matrix
@@ -37,9 +43,10 @@ _plugin.register()
 
 
 def __getattr__(name: str) -> type:
-    """`LinearProblem` imports DOLFINx, so it is made on demand, and `import *` leaves it out."""
+    """Return `LinearProblem` on demand. It imports DOLFINx, so it is not loaded earlier, nor by `import *`."""
     if name != "LinearProblem":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
     from .solvers.linear_problem import LinearProblem
 
     return LinearProblem

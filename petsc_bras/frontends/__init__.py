@@ -1,1 +1,1 @@
-"""Front ends, each of which turns its own kind of input into `Elements`."""
+"""Front ends. Each turns one kind of input, such as a form or plain arrays, into element matrices (`Elements`)."""

@@ -1,4 +1,9 @@
-"""The elements of a split, a transpose or a copy, from those attached to its parent: see src/derived.c."""
+"""Element matrices of a diagonal block, a transpose or a copy, from those attached to its parent matrix.
+
+When PETSc derives such a matrix, native/src/derived.c composes a "link" on it. A link is an index set whose length
+tells how the matrix was derived. On it are composed the "rows" of a block, and the "whole": the carrier of the parent's
+element matrices, or else the parent's own link.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,71 +18,121 @@ from ..native.kernels import Array
 from .attached import elements_of
 from .reduced import reduced
 
+#: The name under which a link is composed.
 KEY = "petsc_bras_link"
-_COPY, _TRANSPOSE, _ADJOINT = range(3)
+# The lengths of links. Keep in step with Kind in derived.c.
+_COPY = 0
+_TRANSPOSE = 1
+_ADJOINT = 2
 
 
 def chain(matrix: PETSc.Mat) -> list[PETSc.Object]:
-    """The matrix's link, those of its ancestors, and last the carrier of the elements; or nothing."""
-    if (kind := matrix.getType()) in ("transpose", "hermitiantranspose"):
-        plugin.link_virtual(matrix, kind != "transpose")
-    found = [matrix.query(KEY)]
-    while found[-1] is not None:
-        found.append(found[-1].query("whole"))
-    return found[:-1]
+    """Return a matrix's link, those of its ancestors, and lastly the carrier of the element matrices.
 
+    The list is empty unless the matrix is derived from one that has element matrices attached.
+    """
+    matrix_type = matrix.getType()
+    if matrix_type in ("transpose", "hermitiantranspose"):
+        plugin.link_virtual(matrix, matrix_type == "hermitiantranspose")
 
-def _block(matrices: Callable[[Array], Array], places: Array, cells: Array) -> Array:
-    return matrices(cells)[:, places[:, None], places]
-
-
-def _narrowed(group: CellGroup, present: Array) -> CellGroup:
-    """Without the places of other fields."""
-    places = np.flatnonzero(present[group.dofs].any(axis=0))
-    if len(places) == group.dofs.shape[1]:
-        return group
-    return CellGroup(group.dofs.take(places, axis=1), functools.partial(_block, group.matrices, places), group.name)
-
-
-def _split(whole: Elements, rows: PETSc.IS) -> Elements | None:
-    """None if the rows have moved between ranks."""
-    local = rows.getIndices() - (whole.comm.exscan(whole.size) or 0)
-    if whole.comm.allreduce(bool(((local < 0) | (local >= whole.size)).any())):
-        return None
-    elements = reduced(whole, rows)
-    elements = elements.narrowed(elements) if elements.narrowed else elements
-    groups = tuple(part for group in elements.groups if (part := _narrowed(group, elements.lgmap >= 0)).dofs.size)
-    factors = None if whole.comm.allreduce(groups != elements.groups) else elements.factors
-    return replace(elements, groups=groups, origin=f"a block of {whole.origin}", factors=factors)
-
-
-def _swapped(matrices: Callable[[Array], Array], conjugate: bool, cells: Array) -> Array:
-    swapped = matrices(cells).swapaxes(1, 2)
-    return swapped.conj() if conjugate else swapped
-
-
-def _transposed(whole: Elements, *, conjugate: bool) -> Elements:
-    groups = (replace(g, matrices=functools.partial(_swapped, g.matrices, conjugate)) for g in whole.groups)
-    narrowed = None
-    if (own := whole.narrowed) is not None:
-
-        def narrowed(record: Elements) -> Elements:
-            return _transposed(replace(own(record), narrowed=own), conjugate=conjugate)
-
-    return replace(whole, groups=tuple(groups), origin=f"the transpose of {whole.origin}", narrowed=narrowed)
+    objects = []
+    link = matrix.query(KEY)
+    while link is not None:
+        objects.append(link)
+        link = link.query("whole")
+    return objects
 
 
 def find(matrix: PETSc.Mat, pc: PETSc.PC, previous: Elements | None) -> Elements | None:
-    if not (objects := chain(matrix)):
+    """Return the element matrices of a derived matrix, if those of an ancestor are attached."""
+    objects = chain(matrix)
+    if not objects:
         return None
-    if (elements := elements_of(objects[-1])) is None:
+    *links, carrier = objects
+    elements = elements_of(carrier)
+    if elements is None:
         return None
-    inputs = objects[0].id, elements
+
+    inputs = (objects[0].id, elements)
     if previous is not None and previous.inputs == inputs:
         return previous
-    for link in reversed(objects[:-1]):
-        if (kind := link.getSize()) != _COPY:
-            elements = _transposed(elements, conjugate=kind == _ADJOINT)
-        elif (rows := link.query("rows")) is not None and (elements := _split(elements, rows)) is None:
+
+    for link in reversed(links):
+        elements = _follow(link, elements)
+        if elements is None:
             return None
     return replace(elements, inputs=inputs)
+
+
+def _follow(link: PETSc.IS, parent: Elements) -> Elements | None:
+    """Do to the parent's element matrices what PETSc did to the parent."""
+    kind = link.getSize()
+    if kind in (_TRANSPOSE, _ADJOINT):
+        return _transposed(parent, conjugate=kind == _ADJOINT)
+
+    rows = link.query("rows")
+    if rows is None:
+        return parent
+    return _diagonal_block(parent, rows)
+
+
+def _diagonal_block(whole: Elements, rows: PETSc.IS) -> Elements | None:
+    """Return the element matrices of the block with these global rows, or None if rows have moved between ranks."""
+    comm = whole.comm
+    first_row = comm.exscan(whole.size) or 0  # exscan gives None on rank 0
+    local_rows = rows.getIndices() - first_row
+    has_foreign_rows = bool(((local_rows < 0) | (local_rows >= whole.size)).any())
+    if comm.allreduce(has_foreign_rows):
+        return None
+
+    elements = reduced(whole, rows)
+    if elements.narrowed is not None:
+        elements = elements.narrowed(elements)
+
+    in_block = elements.lgmap >= 0
+    trimmed = [_without_other_fields(group, in_block) for group in elements.groups]
+    groups = tuple(group for group in trimmed if group.dofs.size)
+
+    # The tensor-product factors describe whole cells, so they are lost if any rank has trimmed its cells.
+    factors = elements.factors
+    if comm.allreduce(groups != elements.groups):
+        factors = None
+    return replace(elements, groups=groups, origin=f"a block of {whole.origin}", factors=factors)
+
+
+def _without_other_fields(group: CellGroup, in_block: Array) -> CellGroup:
+    """Drop the rows and columns of the element matrices that no cell has in the block."""
+    places = np.flatnonzero(in_block[group.dofs].any(axis=0))
+    if len(places) == group.dofs.shape[1]:
+        return group
+    matrices = functools.partial(_submatrices, group.matrices, places)
+    return CellGroup(group.dofs.take(places, axis=1), matrices, group.name)
+
+
+def _submatrices(matrices: Callable[[Array], Array], places: Array, cells: Array) -> Array:
+    return matrices(cells)[:, places[:, None], places]
+
+
+def _transposed(whole: Elements, *, conjugate: bool) -> Elements:
+    """Return the element matrices of the transpose, or with `conjugate` of the Hermitian transpose."""
+    groups = tuple(
+        replace(group, matrices=functools.partial(_transposed_matrices, group.matrices, conjugate))
+        for group in whole.groups
+    )
+    narrowed = None
+    if whole.narrowed is not None:
+        narrowed = functools.partial(_narrowed_and_transposed, whole.narrowed, conjugate)
+    return replace(whole, groups=groups, origin=f"the transpose of {whole.origin}", narrowed=narrowed)
+
+
+def _transposed_matrices(matrices: Callable[[Array], Array], conjugate: bool, cells: Array) -> Array:
+    transposes = matrices(cells).swapaxes(1, 2)
+    if conjugate:
+        return transposes.conj()
+    return transposes
+
+
+def _narrowed_and_transposed(narrow: Callable[[Elements], Elements], conjugate: bool, elements: Elements) -> Elements:
+    """Serve as `Elements.narrowed` of a transpose. `narrow` makes new cells from the form, so transpose those too."""
+    narrowed = replace(narrow(elements), narrowed=narrow)
+    return _transposed(narrowed, conjugate=conjugate)

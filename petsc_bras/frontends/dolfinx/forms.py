@@ -1,4 +1,4 @@
-"""Element matrices from DOLFINx forms, single or in blocks."""
+"""Element matrices from a DOLFINx form, or from a square list of rows of forms."""
 
 import functools
 from collections.abc import Sequence
@@ -16,25 +16,134 @@ from .kernels import Block
 from .spaces import cell_map, cell_nodes, simple_spaces
 from .tensor import factors_of
 
+#: Compiled forms, by the (row, column) pair of fields of their block.
+_Forms = dict[tuple[int, int], Any]
+
 
 def recognises(form: Any) -> bool:
+    """Return whether a form, or any form in a nested list, belongs to DOLFINx."""
     import ufl
     from dolfinx import fem
 
     if isinstance(form, Sequence) and not isinstance(form, str):
-        return any(map(recognises, form))
-    arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
-    return isinstance(form, fem.Form) or any(isinstance(a.ufl_function_space(), fem.FunctionSpace) for a in arguments)
+        return any(recognises(item) for item in form)
+    if isinstance(form, ufl.BaseForm):
+        return any(isinstance(argument.ufl_function_space(), fem.FunctionSpace) for argument in form.arguments())
+    return isinstance(form, fem.Form)
 
 
-def _by_block(compiled: Any) -> tuple[int, dict[tuple[int, int], Any]]:
-    """The number of fields, and the blocks that are not None."""
+def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> Elements:
+    """Return the element matrices of a form under Dirichlet conditions. `options` are for FFCx. Collective."""
+    from dolfinx import fem
+
+    compiled = fem.form(form, dtype=SCALAR.type, form_compiler_options=dict(options or {}))
+    field_count, forms = _forms_by_block(compiled)
+    bcs = _checked_conditions(bcs)
+    spaces = _field_spaces(field_count, forms)
+
+    # The local DOFs are numbered field after field, each with its ghosts.
+    comm = spaces[0].mesh.comm
+    owned_sizes = [space.dofmap.index_map.size_local * space.dofmap.index_map_bs for space in spaces]
+    global_rows = _global_rows(spaces, np.array(comm.allgather(owned_sizes)), comm.rank)
+    offsets = np.cumsum([0, *map(len, global_rows)], dtype=np.int32)
+
+    system = _BlockSystem(spaces, forms, offsets)
+    without_cells = Elements(
+        comm=comm,
+        size=int(sum(owned_sizes)),
+        groups=(),
+        lgmap=np.concatenate(global_rows),
+        constrained=_constrained_dofs(spaces, offsets, bcs),
+        prepare=lambda: 0,
+        origin="a DOLFINx form",
+        fields=_field_of_each_dof(spaces, offsets),
+        narrowed=system.narrowed if field_count > 1 else None,
+    )
+    elements = system.with_cells(without_cells, list(range(field_count)))
+
+    # With several fields a refusal waits, because some of the blocks may still serve a fieldsplit.
+    if field_count == 1:
+        elements.check_usable()
+    return elements
+
+
+class _BlockSystem:
+    """The blocks of a form, from which the cells of any subset of its fields can be made. All methods are collective.
+
+    Field f starts at the local index offsets[f].
+    """
+
+    def __init__(self, spaces: list[Any], forms: _Forms, offsets: Array) -> None:
+        self._spaces = spaces
+        self._offsets = offsets
+        self._forms = {fields: form for fields, form in forms.items() if form.integral_types}
+        #: Each is made when it is first needed.
+        self._blocks: dict[tuple[int, int], Block] = {}
+
+    def with_cells(self, elements: Elements, wanted: list[int]) -> Elements:
+        """Return a copy of `elements` with the cells of the wanted fields, or with the reason why there are none."""
+        spaces = [self._spaces[field] for field in wanted]
+        forms = {fields: form for fields, form in self._forms.items() if set(fields) <= set(wanted)}
+        try:
+            _check_sum_over_cells(spaces, list(forms.values()))
+            new_blocks = {fields: Block(form, fields) for fields, form in forms.items() if fields not in self._blocks}
+        except BrasError as error:
+            return replace(elements, groups=(), refusal=error)
+        self._blocks.update(new_blocks)
+        used_blocks = [self._blocks[fields] for fields in forms]
+
+        name = functools.partial(_cell_name, spaces[0].mesh)
+        groups = tuple(
+            CellGroup(dofs, functools.partial(_matrices, used_blocks, places), name)
+            for dofs, places in blocks.coupled_fields(forms, self._offsets, self._owned_cell_dofs, wanted)
+        )
+        has_interior_facets = any(block.has_interior_facets for block in used_blocks)
+        return replace(
+            elements,
+            groups=groups,
+            prepare=functools.partial(_prepare, used_blocks),
+            factors=functools.partial(factors_of, spaces, used_blocks[0], has_interior_facets=has_interior_facets),
+            facet_terms="dS" if has_interior_facets else "",
+            refusal=None,
+        )
+
+    def narrowed(self, elements: Elements) -> Elements:
+        """Return a copy of `elements` with the cells of only those fields that still have rows in its `lgmap`."""
+        has_rows_here = [(lgmap >= 0).any() for lgmap in np.split(elements.lgmap, self._offsets[1:-1])]
+        ranks_with_rows = elements.comm.allreduce(np.array(has_rows_here, int))
+        return self.with_cells(elements, np.flatnonzero(ranks_with_rows).tolist())
+
+    def _owned_cell_dofs(self, field: int) -> Array:
+        space = self._spaces[field]
+        owned_cells = cell_map(space.mesh).size_local
+        return blocks.unrolled(space.dofmap.map()[:owned_cells], space.dofmap.bs)
+
+
+def _prepare(used_blocks: list[Block]) -> int:
+    return hash(tuple(block.prepare() for block in used_blocks))
+
+
+def _matrices(used_blocks: list[Block], places: blocks.Places, cells: Array) -> Array:
+    """Return some cells' element matrices for the fields in `places`."""
+    terms = [(block.fields, block.matrices(cells)) for block in used_blocks if block.fields[0] in places]
+    return blocks.joined(len(cells), places, terms)
+
+
+def _cell_name(mesh: Any, cell: int) -> str:
+    points = mesh.geometry.x[cell_nodes(mesh)[cell], : mesh.geometry.dim]
+    return blocks.cell_name(cell, points, mesh.comm)
+
+
+def _forms_by_block(compiled: Any) -> tuple[int, _Forms]:
+    """Return the number of fields, and the blocks that are not None."""
     rows = compiled if isinstance(compiled, list) else [[compiled]]
-    square = all(isinstance(row, list) and len(row) == len(rows) for row in rows)
-    forms = {
-        (i, j): form for i, row in enumerate(rows if square else ()) for j, form in enumerate(row) if form is not None
-    }
-    if not square or any(getattr(form, "rank", 0) != 2 for form in forms.values()):
+    is_square = all(isinstance(row, list) and len(row) == len(rows) for row in rows)
+    forms = {}
+    if is_square:
+        forms = {(i, j): form for i, row in enumerate(rows) for j, form in enumerate(row) if form is not None}
+
+    is_bilinear = all(getattr(form, "rank", 0) == 2 for form in forms.values())
+    if not is_square or not is_bilinear:
         raise BrasError("BRAS needs a bilinear UFL form, or a square list of rows of them. Give problem.a.")
     for form in forms.values():
         if form.dtype != SCALAR:
@@ -44,17 +153,39 @@ def _by_block(compiled: Any) -> tuple[int, dict[tuple[int, int], Any]]:
     return len(rows), forms
 
 
-def _spaces(count: int, forms: dict[tuple[int, int], Any]) -> list[Any]:
-    used = [pair for fields, form in forms.items() for pair in zip(fields, form.function_spaces, strict=True)]
-    if len(spaces := dict(used)) < count:
+def _checked_conditions(bcs: Any) -> tuple[Any, ...]:
+    """Return the boundary conditions as a tuple. They may be given as None, a single one or a sequence."""
+    from dolfinx import fem
+
+    if bcs is None:
+        return ()
+    if not isinstance(bcs, Sequence):
+        bcs = [bcs]
+    if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+        raise BrasError(
+            "BRAS takes DirichletBC conditions only. Give the list that the matrix is assembled with.",
+            refusal=Refusal.EQUATION_BC,
+        )
+    return tuple(bcs)
+
+
+def _field_spaces(field_count: int, forms: _Forms) -> list[Any]:
+    """Return the function space of each field, on which all the blocks in its row and column must agree."""
+    uses: list[tuple[int, Any]] = []
+    for fields, form in forms.items():
+        uses.extend(zip(fields, form.function_spaces, strict=True))
+
+    spaces = dict(uses)
+    if len(spaces) < field_count:
         raise blocks.zero_form()
-    if not all(space.contains(spaces[field]) and spaces[field].contains(space) for field, space in used):
-        raise blocks.different_spaces()
-    return [spaces[field] for field in range(count)]
+    for field, space in uses:
+        if not (space.contains(spaces[field]) and spaces[field].contains(space)):
+            raise blocks.different_spaces()
+    return [spaces[field] for field in range(field_count)]
 
 
-def _check(spaces: list[Any], forms: list[Any]) -> None:
-    """That these blocks are sums over the cells of one mesh."""
+def _check_sum_over_cells(spaces: list[Any], forms: list[Any]) -> None:
+    """Raise unless these blocks are sums over the cells of one mesh, with kernels that we can call."""
     if not forms:
         raise blocks.zero_form()
     if any(form.ufcx_form is None or isinstance(form.module, list) for form in forms):
@@ -62,125 +193,58 @@ def _check(spaces: list[Any], forms: list[Any]) -> None:
             "The form has custom kernels or several types of cell, whose kernels BRAS cannot reach. Give its "
             "element matrices to elements_from_arrays."
         )
-    # Only a Real space has a DOF that is not on any entity of the cell.
-    parts = (part for space in spaces for part, _ in simple_spaces(space))
-    if any(part.dofmap.index_map.size_global == 1 < cell_map(part.mesh).size_global for part in parts):
+    if any(_is_real(part) for space in spaces for part, _ in simple_spaces(space)):
         raise blocks.real_block()
     if not all(space.mesh.topology is spaces[0].mesh.topology for space in spaces):
         raise blocks.several_meshes()
 
 
-def _global_rows(spaces: list[Any], sizes: Array, rank: int) -> list[Array]:
-    """Of each field's local DOFs. Nests and blocked matrices both have each rank's rows field after field.
+def _is_real(space: Any) -> bool:
+    """Return whether a space is the Real one. Only its DOF is on no entity of a cell, and so is shared by all cells."""
+    return space.dofmap.index_map.size_global == 1 and cell_map(space.mesh).size_global > 1
 
-    `sizes` (ranks, fields) counts the owned DOFs.
+
+def _global_rows(spaces: list[Any], sizes: Array, rank: int) -> list[Array]:
+    """Return the matrix row of each local DOF of each field. `sizes`, of shape (ranks, fields), counts owned DOFs.
+
+    In nests and in blocked matrices alike, each rank has its rows field after field.
     """
-    shifts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape) - (np.cumsum(sizes, axis=0) - sizes)
+    starts_in_matrix = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
+    starts_in_field = np.cumsum(sizes, axis=0) - sizes
+    shifts = starts_in_matrix - starts_in_field
+
     rows = []
-    for shift, space in zip(shifts.T, spaces, strict=True):
-        nodes, width = space.dofmap.index_map, space.dofmap.index_map_bs
-        own = np.arange(*nodes.local_range) * width + shift[rank]
-        first = np.concatenate([own, nodes.ghosts * width + shift[nodes.owners]])
-        rows.append((first[:, None] + np.arange(width)).ravel().astype(INDEX))
+    for field, space in enumerate(spaces):
+        nodes = space.dofmap.index_map
+        block_size = space.dofmap.index_map_bs
+        owned = np.arange(*nodes.local_range) * block_size + shifts[rank, field]
+        ghosts = nodes.ghosts * block_size + shifts[nodes.owners, field]
+        first_rows = np.concatenate([owned, ghosts])
+        rows.append((first_rows[:, None] + np.arange(block_size)).ravel().astype(INDEX))
     return rows
 
 
-def _fields(spaces: list[Any], offsets: Array) -> Array:
-    """That of each local DOF. Every part of a mixed element is a field."""
+def _field_of_each_dof(spaces: list[Any], offsets: Array) -> Array:
+    """Return `Elements.fields`. There, every part of a mixed element counts as a field of its own."""
     fields = np.zeros(offsets[-1], np.uint8)
-    parts = [
-        (start, space, place)
-        for start, space in zip(offsets, spaces, strict=False)
-        for _, place in simple_spaces(space)
-    ]
-    for number, (start, space, place) in enumerate(parts[1:], 1):
-        fields[start + blocks.unrolled(space.dofmap.map(), space.dofmap.bs)[:, place]] = min(number, 255)
+    number = 0
+    for space, offset in zip(spaces, offsets[:-1], strict=True):
+        for _, place in simple_spaces(space):
+            if number > 0:
+                dofs = blocks.unrolled(space.dofmap.map(), space.dofmap.bs)[:, place]
+                fields[offset + dofs] = min(number, blocks.LAST_FIELD)
+            number += 1
     return fields
 
 
-def _constrained(spaces: list[Any], offsets: Array, bcs: Sequence[Any]) -> Array:
-    """As in DOLFINx's assembly, a condition on none of the spaces is passed over: one list serves all blocks."""
-    pairs = ((field, bc) for field, space in enumerate(spaces) for bc in bcs if space.contains(bc.function_space))
-    return np.concatenate([np.zeros(0, int), *(offsets[field] + bc.dof_indices()[0] for field, bc in pairs)])
+def _constrained_dofs(spaces: list[Any], offsets: Array, bcs: Sequence[Any]) -> Array:
+    """Return the local indices that are under the Dirichlet conditions.
 
-
-def _matrices(parts: list[Block], places: blocks.Places, cells: Array) -> Array:
-    return blocks.joined(len(cells), places, [(p.fields, p.matrices(cells)) for p in parts if p.fields[0] in places])
-
-
-def _name(mesh: Any, cell: int) -> str:
-    return blocks.cell_name(cell, mesh.geometry.x[cell_nodes(mesh)[cell], : mesh.geometry.dim], mesh.comm)
-
-
-class _System:
-    """The blocks of a form. Field f starts at the local index offsets[f]. Collective throughout."""
-
-    def __init__(self, spaces: list[Any], forms: dict[tuple[int, int], Any], offsets: Array) -> None:
-        self._spaces, self._offsets = spaces, offsets
-        self._forms = {fields: form for fields, form in forms.items() if form.integral_types}
-        self._blocks: dict[tuple[int, int], Block] = {}
-
-    def _dofs(self, field: int) -> Array:
-        space = self._spaces[field]
-        return blocks.unrolled(space.dofmap.map()[: cell_map(space.mesh).size_local], space.dofmap.bs)
-
-    def with_cells(self, record: Elements, wanted: list[int]) -> Elements:
-        """The record with the cells of these fields, or else with the reason why they have none."""
-        spaces = [self._spaces[field] for field in wanted]
-        forms = {fields: form for fields, form in self._forms.items() if {*fields} <= {*wanted}}
-        try:
-            _check(spaces, [*forms.values()])
-            self._blocks |= {
-                fields: Block(form, fields) for fields, form in forms.items() if fields not in self._blocks
-            }
-        except BrasError as error:
-            return replace(record, groups=(), refusal=error)
-        parts, name = [self._blocks[fields] for fields in forms], functools.partial(_name, spaces[0].mesh)
-        groups = blocks.coupled_fields(forms, self._offsets, self._dofs, wanted)
-        interior = any(part.has_interior_facets for part in parts)
-        return replace(
-            record,
-            groups=tuple(CellGroup(dofs, functools.partial(_matrices, parts, places), name) for dofs, places in groups),
-            prepare=lambda: hash(tuple(part.prepare() for part in parts)),
-            factors=functools.partial(factors_of, spaces, parts[0], interior=interior),
-            facet_terms="dS" * interior,
-            refusal=None,
-        )
-
-    def narrowed(self, record: Elements) -> Elements:
-        present = [(lgmap >= 0).any() for lgmap in np.split(record.lgmap, self._offsets[1:-1])]
-        return self.with_cells(record, np.flatnonzero(record.comm.allreduce(np.array(present, int))).tolist())
-
-
-def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> Elements:
-    """Collective."""
-    from dolfinx import fem
-
-    count, forms = _by_block(fem.form(form, dtype=SCALAR.type, form_compiler_options=dict(options or {})))
-    bcs = tuple(bcs) if isinstance(bcs, Sequence) else () if bcs is None else (bcs,)
-    if not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-        raise BrasError(
-            "BRAS takes DirichletBC conditions only. Give the list that the matrix is assembled with.",
-            refusal=Refusal.EQUATION_BC,
-        )
-    spaces = _spaces(count, forms)
-    comm = spaces[0].mesh.comm
-    sizes = np.array(comm.allgather([s.dofmap.index_map.size_local * s.dofmap.index_map_bs for s in spaces]))
-    rows = _global_rows(spaces, sizes, comm.rank)
-    offsets = np.cumsum([0, *map(len, rows)], dtype=np.int32)
-    system = _System(spaces, forms, offsets)
-    record = Elements(
-        comm=comm,
-        size=int(sizes[comm.rank].sum()),
-        groups=(),
-        lgmap=np.concatenate(rows),
-        constrained=_constrained(spaces, offsets, bcs),
-        prepare=lambda: 0,
-        origin="a DOLFINx form",
-        fields=_fields(spaces, offsets),
-        narrowed=system.narrowed if count > 1 else None,
-    )
-    record = system.with_cells(record, [*range(count)])
-    if count == 1:  # of several blocks, some may still serve a fieldsplit
-        record.check_usable()
-    return record
+    As in DOLFINx's assembly, a condition on none of the spaces is ignored, so that one list serves all blocks.
+    """
+    constrained = [np.zeros(0, int)]
+    for field, space in enumerate(spaces):
+        for bc in bcs:
+            if space.contains(bc.function_space):
+                constrained.append(offsets[field] + bc.dof_indices()[0])
+    return np.concatenate(constrained)

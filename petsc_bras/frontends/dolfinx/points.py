@@ -10,24 +10,48 @@ from ...native.kernels import Array
 from ...native.plugin import INDEX, SCALAR
 from .spaces import rows_among
 
-#: Their kinds of integral, which the assembler takes after all others.
+#: The kinds of integral of such terms. The assembler takes them after all others.
 KINDS = ("vertex", "ridge")
 
 
-def captured(form: Any, others: int, room: int = 0) -> tuple[Array, Array]:
-    """The cell and the matrix of each such term. The form has `others` entities besides. See src/capture.c."""
+def captured(form: Any, other_entities: int, expected: int = 0) -> tuple[Array, Array]:
+    """Return the cell and the matrix of each vertex or edge term of a form.
+
+    DOLFINx assembles the form into a shell matrix that records what it is given: see native/src/capture.c.
+
+    Parameters
+    ----------
+    form
+        A compiled bilinear form.
+    other_entities
+        The number of cells and facets that the form is integrated over. Their matrices come first, and are skipped.
+    expected
+        A guess at the number of terms. If it is wrong, the form is assembled a second time.
+    """
     from dolfinx.fem.petsc import assemble_matrix
 
-    nodes, (m, n) = form.function_spaces[0].dofmap.map(), (s.element.space_dimension for s in form.function_spaces)
-    rows, matrices = np.empty((room, nodes.shape[1]), INDEX), np.empty((room, m, n), SCALAR)
-    state = np.array([-others, room, m * n, rows.ctypes.data, matrices.ctypes.data], np.int64)
+    test_space, trial_space = form.function_spaces
+    nodes = test_space.dofmap.map()
+    m = test_space.element.space_dimension
+    n = trial_space.element.space_dimension
+
+    # `capture` is the struct Capture. Its first entry counts the matrices, starting below zero to skip the others.
+    rows = np.empty((expected, nodes.shape[1]), INDEX)
+    matrices = np.empty((expected, m, n), SCALAR)
+    capture = np.array([-other_entities, expected, m * n, rows.ctypes.data, matrices.ctypes.data], np.int64)
+
     shell = PETSc.Mat().create(PETSc.COMM_SELF)
     shell.setSizes(1)
     shell.setType("shell")
-    plugin.capture(shell.setUp(), state)
+    shell.setUp()
+    plugin.capture(shell, capture)
     assemble_matrix(shell, form)
     shell.destroy()
-    if state[0] != room:
-        return captured(form, others, int(state[0]))
-    near = np.flatnonzero(np.isin(nodes[:, 0], rows[:, 0]))
-    return near[rows_among(rows, nodes[near])], matrices
+
+    count = int(capture[0])
+    if count != expected:
+        return captured(form, other_entities, count)
+
+    # A term's cell is the one that has its rows. Comparing first nodes leaves few cells to search.
+    candidates = np.flatnonzero(np.isin(nodes[:, 0], rows[:, 0]))
+    return candidates[rows_among(rows, nodes[candidates])], matrices

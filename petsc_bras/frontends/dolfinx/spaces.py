@@ -1,4 +1,4 @@
-"""What is read of DOLFINx's spaces and meshes. They are those of its C++ layer."""
+"""Read the function spaces and meshes of DOLFINx. The arguments here are objects of its C++ layer."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,22 +9,25 @@ import scipy.sparse
 from ...native.kernels import Array, kernels
 from ...native.plugin import SCALAR
 
-#: The transformations of all a mesh's cells are tabulated at once if they have no more entries than this.
+#: The DOF transformations of all a mesh's cells are tabulated at once if they have no more entries than this.
 MOST_TABULATED = 1 << 22
 
 
 def cell_map(mesh: Any) -> Any:
+    """Return the index map of a mesh's cells."""
     return mesh.topology.index_map(mesh.topology.dim)
 
 
 def cell_nodes(mesh: Any) -> Array:
-    """The nodes of the geometry. `dofmaps` is a method in DOLFINx 0.10."""
-    maps = mesh.geometry.dofmaps
-    return maps(0) if callable(maps) else maps[0]
+    """Return the geometry nodes of each cell, as a (cells, nodes) array."""
+    dofmaps = mesh.geometry.dofmaps
+    if callable(dofmaps):  # in DOLFINx 0.10
+        return dofmaps(0)
+    return dofmaps[0]
 
 
 def _is_mixed(element: Any) -> bool:
-    """A blocked element has parts too, but also a shape."""
+    """Return whether an element is mixed. A blocked element has sub-elements too, but it also has a value shape."""
     try:
         return element.value_shape is None
     except RuntimeError:
@@ -32,69 +35,104 @@ def _is_mixed(element: Any) -> bool:
 
 
 def simple_spaces(space: Any, first: int = 0) -> Iterator[tuple[Any, slice]]:
-    """The spaces that a mixed one consists of, with their places in a cell. A blocked space stays whole."""
+    """Yield the spaces that a mixed space consists of, each with its slice of a cell's DOFs, counted from `first`.
+
+    Any other space, even a blocked one, is yielded whole.
+    """
     element = space.element
     if not _is_mixed(element):
         yield space, slice(first, first + element.space_dimension)
         return
-    for part in (space.sub([k]) for k in range(element.num_sub_elements)):
-        yield from simple_spaces(part, first)
-        first += part.element.space_dimension
+
+    for number in range(element.num_sub_elements):
+        subspace = space.sub([number])
+        yield from simple_spaces(subspace, first)
+        first += subspace.element.space_dimension
 
 
 def rows_among(wanted: Array, known: Array) -> Array:
-    """For each wanted row, its number among those known, or -1."""
+    """Return, for each row of `wanted`, the index of an equal row of `known`, or -1 if there is none."""
+    # Equal rows get the same label.
     labels = np.unique(np.concatenate([known, wanted]), axis=0, return_inverse=True)[1].ravel()
-    found = np.full(len(labels), -1, np.int32)
-    found[labels[: len(known)]] = np.arange(len(known))
-    return found[labels[len(known) :]]
+    index_of_label = np.full(len(labels), -1, np.int32)
+    index_of_label[labels[: len(known)]] = np.arange(len(known))
+    return index_of_label[labels[len(known) :]]
 
 
-def cells_in(own: Any, mesh: Any, cells: Array, facets: Array | None) -> Array:
-    """For some cells or facets of `mesh`, the cells that they are or lie in, of its parent or submesh `own`; or -1.
+def cells_in(target: Any, mesh: Any, cells: Array, facets: Array | None) -> Array:
+    """Return the cells of `target` that some cells or facets of `mesh` are, or lie in; -1 where there is none.
 
-    A compiled form does not tell its entity maps, but a submesh keeps the numbers of its parent's nodes.
+    `target` is `mesh` itself, its parent or its submesh. `facets`, if given, picks one facet of each of `cells` by its
+    number in that cell.
+
+    A compiled form does not reveal its entity maps. But a submesh keeps the numbers of its parent's nodes, so entities
+    are matched by those.
     """
     from dolfinx import cpp
 
-    if own.topology is mesh.topology or not len(cells):
+    if target.topology is mesh.topology or not len(cells):
         return cells
-    nodes, dim = cell_nodes(mesh)[cells], mesh.topology.dim
-    if facets is not None and own.topology.dim < dim:
-        of_cells = mesh.topology.connectivity(dim, dim - 1)
-        nodes = cpp.mesh.entities_to_geometry(mesh, dim - 1, of_cells.array[of_cells.offsets[cells] + facets], False)
-    known, wanted = (
-        np.sort(np.asarray(of.geometry.input_global_indices)[some], axis=1)
-        for of, some in ((own, cell_nodes(own)), (mesh, nodes))
-    )
-    return rows_among(wanted, known) if known.shape[1] == wanted.shape[1] else np.full(len(cells), -1, np.int32)
+
+    dim = mesh.topology.dim
+    if facets is not None and target.topology.dim < dim:
+        facets_of_cells = mesh.topology.connectivity(dim, dim - 1)
+        mesh_facets = facets_of_cells.array[facets_of_cells.offsets[cells] + facets]
+        nodes = cpp.mesh.entities_to_geometry(mesh, dim - 1, mesh_facets, False)
+    else:
+        nodes = cell_nodes(mesh)[cells]
+
+    known = _sorted_input_numbers(target, cell_nodes(target))
+    wanted = _sorted_input_numbers(mesh, nodes)
+    if known.shape[1] != wanted.shape[1]:
+        return np.full(len(cells), -1, np.int32)
+    return rows_among(wanted, known)
+
+
+def _sorted_input_numbers(mesh: Any, nodes: Array) -> Array:
+    """Return the numbers that each entity's nodes had in the mesh's input, in ascending order."""
+    return np.sort(np.asarray(mesh.geometry.input_global_indices)[nodes], axis=1)
 
 
 class Orientation:
-    """Takes matrices from the reference cell's DOFs to those of the mesh, whose permutations must have been made."""
+    """The DOF transformations of a space, which take matrices from the reference cell's DOFs to those of the mesh.
+
+    DOLFINx encodes the orientation of each cell as an integer, its "code". The mesh's entity permutations must have
+    been created.
+    """
 
     def __init__(self, space: Any) -> None:
-        self._n, self._codes = space.element.space_dimension, space.mesh.topology.get_cell_permutation_info()
-        self._parts = [(p.element, place) for p, place in simple_spaces(space) if p.element.needs_dof_transformations]
-        distinct = np.unique(self._codes)
-        self._all = self._table(distinct) if len(distinct) * self._n**2 <= MOST_TABULATED else None
+        self._n = space.element.space_dimension
+        self._codes = space.mesh.topology.get_cell_permutation_info()
+        self._transformed_parts = [
+            (part.element, place) for part, place in simple_spaces(space) if part.element.needs_dof_transformations
+        ]
 
-    def _table(self, codes: Array) -> tuple[Array, scipy.sparse.csr_array]:
-        """The codes, and their transformations one below the other."""
+        #: The result of `_tabulate` for all the cells, unless that would be too large.
+        self._whole_table = None
+        distinct_codes = np.unique(self._codes)
+        if len(distinct_codes) * self._n**2 <= MOST_TABULATED:
+            self._whole_table = self._tabulate(distinct_codes)
+
+    def _tabulate(self, codes: Array) -> tuple[Array, scipy.sparse.csr_array]:
+        """Return the codes, and their (n, n) transformation matrices one below the other."""
         matrices = np.tile(np.eye(self._n, dtype=SCALAR), (len(codes), 1, 1))
-        for element, place in self._parts if len(codes) else ():
-            rows, copies = (
-                np.ascontiguousarray(matrices[:, place]),
-                element.space_dimension // element.basix_element.dim,
-            )
-            element.T_apply(rows.reshape(-1), codes, copies * self._n)
-            matrices[:, place] = rows
+        if len(codes):
+            for element, place in self._transformed_parts:
+                rows = np.ascontiguousarray(matrices[:, place])
+                block_size = element.space_dimension // element.basix_element.dim
+                element.T_apply(rows.reshape(-1), codes, block_size * self._n)
+                matrices[:, place] = rows
         return codes, scipy.sparse.csr_array(matrices.reshape(-1, self._n))
 
     def apply(self, matrices: Array, cells: Array, *, columns: bool) -> None:
-        """In place, to the rows or to the columns."""
+        """Transform the rows of some cells' matrices in place, or with `columns` their columns."""
         codes = self._codes[cells]
-        distinct, table = self._all or self._table(np.unique(codes))
-        kinds = np.where(codes == 0, -1, np.searchsorted(distinct, codes)).astype(np.int32)
+        if self._whole_table is not None:
+            distinct_codes, table = self._whole_table
+        else:
+            distinct_codes, table = self._tabulate(np.unique(codes))
+
+        # Code 0 is the identity, which the kernel skips when it is given -1.
+        indices = np.where(codes == 0, -1, np.searchsorted(distinct_codes, codes)).astype(np.int32)
         scratch = np.empty(matrices.shape[1:], SCALAR)
-        kernels.c.orient(*matrices.shape, columns, kinds, table.indptr, table.indices, table.data, scratch, matrices)
+        kernels.c.orient(*matrices.shape, columns, indices, table.indptr, table.indices, table.data, scratch, matrices)

@@ -1,10 +1,9 @@
 """The one-dimensional factors of Firedrake's elements on quadrilaterals and hexahedra."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,10 @@ from .cells import Cells
 from .judging import facet_terms
 from .weights import can_be_interpolated, gauss_points, scalar_weight
 
+if TYPE_CHECKING:
+    from .kernels import Integral
+
+#: By the name of UFL's class.
 _PULLBACKS = {
     "IdentityPullback": Pullback.IDENTITY,
     "L2Piola": Pullback.DENSITY,
@@ -22,158 +25,277 @@ _PULLBACKS = {
     "CovariantPiola": Pullback.COVARIANT,
 }
 #: A point of the reference cell at which no basis function vanishes by symmetry.
-_PROBE = np.array([0.2137, 0.3571, 0.6829])
+_GENERIC_POINT = np.array([0.2137, 0.3571, 0.6829])
+#: The subdomain ids of an integral over all cells.
+_WHOLE_MESH = ("everywhere", "otherwise", ("otherwise",))
 
 
-def _tabulate(element: Any, points: Array, order: int) -> Array:
-    return element.fiat_equivalent.tabulate(order, points[:, None])[(order,)].T
+def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate_operators: Callable[[], None]) -> Factors:
+    """Return the tensor-product structure of a form, or raise a `BrasError` that says why it has none. Collective.
 
+    No kernel is compiled before the result's `prepare` is called.
 
-def _products(element: Any) -> list[tuple[Array, tuple[Basis, ...]]]:
-    """The places and the bases of each product that a FInAT element is the sum of."""
-    import finat
-
-    if isinstance(element, finat.EnrichedElement):
-        starts = np.cumsum([0, *(part.space_dimension() for part in element.elements)])
-        return [
-            (p + start, b) for part, start in zip(element.elements, starts, strict=False) for p, b in _products(part)
-        ]
-    if isinstance(element, finat.TensorProductElement):
-        found: list[tuple[Array, tuple[Basis, ...]]] = [(np.zeros((), int), ())]
-        for factor in element.factors:
-            pairs = itertools.product(found, _products(factor))
-            found = [(np.add.outer(p * factor.space_dimension(), q), a + b) for (p, a), (q, b) in pairs]
-        return found
-    for name in ("product", "wrappee", "element"):  # of flattened, H(div) or H(curl), and broken elements
-        if isinstance(inner := getattr(element, name, None), finat.finiteelementbase.FiniteElementBase):
-            return _products(inner)
-    if element.cell.get_spatial_dimension() != 1 or element.mapping == "physical":
-        raise no_factors("the element is not a product of one-dimensional ones")
-    return [(np.arange(element.space_dimension()), (functools.partial(_tabulate, element),))]
-
-
-@functools.lru_cache(maxsize=16)
-def _components(element: Any) -> tuple[Component, ...]:
-    """Checked against the element's own values at one point, which also give each component's direction."""
-    from finat.point_set import PointSingleton
-    from gem.interpreter import evaluate
-
-    point, found = _PROBE[: element.cell.get_spatial_dimension()], {}
-    (table,) = element.basis_evaluation(0, PointSingleton(point)).values()
-    values = evaluate([table])[0].arr.reshape(element.space_dimension(), -1)
-    for places, bases in _products(element):
-        product = functools.reduce(np.kron, [basis(np.array([x]), 0)[0] for basis, x in zip(bases, point, strict=True)])
-        direction = product @ values[places.ravel()] / (product @ product)
-        axis = int(np.abs(direction).argmax())
-        sign = int(np.sign(direction[axis].real))
-        if axis in found or not np.allclose(
-            values[places.ravel()], np.outer(sign * product, np.eye(len(direction))[axis])
-        ):
-            raise no_factors("the element has several products in one component, as enriched elements do")
-        found[axis] = Component(places, bases, sign)
-    return tuple(found[axis] for axis in sorted(found))
-
-
-class _Mass:
-    """The data of one integral of w (u, v) over all cells."""
-
-    def __init__(self, mesh: Any, weight: Any, points: int) -> None:
-        import firedrake
-        import ufl
-        from ufl.checks import is_cellwise_constant
-
-        self._cells, self._coordinates, self._weight = Cells(mesh), mesh.coordinates, weight
-        self._nodes = _components(mesh.coordinates.function_space().finat_element)[0]
-        self._values = None
-        if not isinstance(weight, ufl.classes.ScalarValue):  # the nodes of DQ are Gauss's points
-            degree = 0 if is_cellwise_constant(weight) else points - 1
-            self._values = firedrake.Function(firedrake.FunctionSpace(mesh, "DQ", degree, variant="spectral"))
-
-    def prepare(self) -> None:
-        import pyadjoint
-
-        self._points = self._coordinates.dat.data_ro_with_halos.real
-        if self._values is not None:
-            with pyadjoint.stop_annotating():
-                self._data = self._values.interpolate(self._weight).dat.data_ro
-
-    def coordinates(self, cells: Array) -> Array:
-        nodes = self._cells.nodes(self._coordinates.function_space(), cells)
-        return self._points[nodes[:, self._nodes.positions.ravel()]]
-
-    def weights(self, cells: Array) -> Array:
-        if self._values is None:
-            return np.full((len(cells), 1), self._weight.value())
-        return self._data[self._cells.nodes(self._values.function_space(), cells)]
-
-    def record(self, pullback: Pullback, points: int) -> WeightedMass | None:
-        """None unless the cells are mapped by the same polynomials along each axis."""
-        first, *others = (basis(_PROBE, 0) for basis in self._nodes.bases)
-        if not all(other.shape == first.shape and np.allclose(other, first) for other in others):
-            return None
-        return WeightedMass(pullback, points, self._nodes.bases[0], self.coordinates, self.weights)
-
-
-def factors_of(form: Any, parameters: dict[str, Any] | None, evaluate: Callable[[], None]) -> Factors:
-    """Of an expanded form, whose inputs `evaluate` updates. No kernel is compiled before `prepare`. Collective."""
-    from .kernels import compile_integrals
-
-    arguments, integrals = form.arguments(), form.integrals()
-    space = arguments[0].function_space()
+    Parameters
+    ----------
+    form
+        A form that has been through `expanded` and `with_operators_evaluated`.
+    parameters
+        Those of the form compiler.
+    evaluate_operators
+        Updates the Functions that stand for the form's symbolic operators.
+    """
+    space = form.arguments()[0].function_space()
     if len(space) > 1:
         raise no_factors("the space has several fields")
     if facet_terms(form):
         raise no_factors("the form has interior-facet terms")
-    mesh, pullback = space[0].mesh(), _PULLBACKS.get(type(space[0].ufl_element().pullback).__name__)
-    if mesh.topological_dimension == 1 or mesh.ufl_cell().num_vertices != 2**mesh.topological_dimension:
+    mesh = space[0].mesh()
+    dim = mesh.topological_dimension
+    if dim == 1 or mesh.ufl_cell().num_vertices != 2**dim:
         raise no_factors("the cells are not quadrilaterals or hexahedra")
-    width, cells = space[0].block_size, Cells(mesh)
-    components = tuple(
-        replace(part, positions=part.positions * width + k)
-        for k in range(width)
-        for part in _components(space[0].finat_element)
-    )
-    compiled = functools.cache(lambda: compile_integrals(form, parameters, diagonal=True))
 
-    @functools.cache
-    def terms() -> list[tuple[Any, frozenset[int]]]:
-        """Each integral's weight and points, if all are mass terms with a Gauss rule that keeps them definite."""
-        weights = [scalar_weight(i.integrand(), arguments) if i.integral_type() == "cell" else None for i in integrals]
+    tensor_form = _TensorForm(form, space[0], parameters, evaluate_operators)
+    return Factors(
+        components=tensor_form.components,
+        diagonals=tensor_form.diagonals,
+        prepare=tensor_form.prepare,
+        is_cheap_mass=tensor_form.is_cheap_mass,
+        mass=tensor_form.weighted_mass,
+    )
+
+
+class _MassTerm(NamedTuple):
+    """An integral of w (u, v) with a scalar weight w, under a Gauss rule."""
+
+    weight: Any
+    #: The distinct numbers of points that the rule has along the axes.
+    point_counts: frozenset[int]
+
+
+class _TensorForm:
+    """A form on a tensor-product space. Its public methods are the fields of `Factors`, which describes them."""
+
+    def __init__(
+        self, form: Any, space: Any, parameters: dict[str, Any] | None, evaluate_operators: Callable[[], None]
+    ) -> None:
+        self._form = form
+        self._space = space
+        self._parameters = parameters
+        self._evaluate_operators = evaluate_operators
+        self._cells = Cells(space.mesh())
+        self.components = tuple(
+            replace(component, positions=component.positions * space.block_size + k)
+            for k in range(space.block_size)
+            for component in _components(space.finat_element)
+        )
+
+    def prepare(self) -> int:
+        self._evaluate_operators()
+        if self._mass_data is not None:
+            self._mass_data.prepare()
+        return hash(tuple(integral.prepare() for integral in self._diagonal_integrals))
+
+    def diagonals(self, cells: Array) -> Array:
+        visit = self._cells.locate(cells)
+        terms = (integral.evaluate(visit) for integral in self._diagonal_integrals)
+        return visit.select(functools.reduce(np.add, terms))
+
+    def is_cheap_mass(self) -> bool:
+        if not self._mass_terms:
+            return False
+        if len(self._mass_terms) > 1:
+            return True
+        # A single term that cannot be applied by its factors would be slower than with dense matrices.
+        return self._mass_data is not None or len(self._mass_terms[0].point_counts) > 1
+
+    def weighted_mass(self) -> WeightedMass | None:
+        if self._mass_data is None:
+            return None
+        return self._mass_data.weighted_mass()
+
+    @functools.cached_property
+    def _diagonal_integrals(self) -> list["Integral"]:
+        from .kernels import compile_integrals
+
+        return compile_integrals(self._form, self._parameters, diagonal=True)
+
+    @functools.cached_property
+    def _mass_terms(self) -> list[_MassTerm]:
+        """The form's integrals, if all are mass terms with a Gauss rule that keeps them definite; otherwise empty."""
+        integrals = self._form.integrals()
+        if any(integral.integral_type() != "cell" for integral in integrals):
+            return []
+        weights = [scalar_weight(integral.integrand(), self._form.arguments()) for integral in integrals]
         if any(weight is None for weight in weights):
             return []
-        points = [gauss_points(integral, parameters) for integral in integrals]
-        enough = min(min(counts, default=0) for counts in points) >= min(
-            max(component.positions.shape) for component in components
-        )
-        return [*zip(weights, points, strict=True)] if enough else []
 
-    @functools.cache
-    def mass() -> tuple[_Mass, WeightedMass | None] | None:
-        one_vector = pullback in (Pullback.IDENTITY, Pullback.DENSITY) or width == 1
-        whole = len(terms()) == 1 and integrals[0].subdomain_id() in ("everywhere", "otherwise", ("otherwise",))
-        if pullback is None or not (one_vector and whole and len(form.ufl_domains()) == 1):
+        terms = [
+            _MassTerm(weight, gauss_points(integral, self._parameters))
+            for weight, integral in zip(weights, integrals, strict=True)
+        ]
+        fewest_points = min(min(term.point_counts, default=0) for term in terms)
+        points_needed = min(max(component.positions.shape) for component in self.components)
+        if fewest_points < points_needed:
+            return []
+        return terms
+
+    @functools.cached_property
+    def _mass_data(self) -> "_MassData | None":
+        """The data of the form, if it is a single mass term over all cells that can be applied by its factors."""
+        pullback = _PULLBACKS.get(type(self._space.ufl_element().pullback).__name__)
+        if len(self._mass_terms) != 1 or pullback is None:
             return None
-        weight, (points, *others) = terms()[0]
-        if others or not can_be_interpolated(weight):
+        is_piola_mapped = pullback in (Pullback.CONTRAVARIANT, Pullback.COVARIANT)
+        if is_piola_mapped and self._space.block_size > 1:
             return None
+        if self._form.integrals()[0].subdomain_id() not in _WHOLE_MESH or len(self._form.ufl_domains()) != 1:
+            return None
+
+        (term,) = self._mass_terms
+        if len(term.point_counts) > 1 or not can_be_interpolated(term.weight):
+            return None
+        (points,) = term.point_counts
         try:
-            return (data := _Mass(mesh, weight, points)), data.record(pullback, points)
+            return _MassData(self._space.mesh(), term.weight, pullback, points)
         except BrasError:  # the cells' map is no tensor product
             return None
 
-    def is_cheap_mass() -> bool:
-        """A single term that cannot be applied by its factors would be slower than with dense matrices."""
-        return len(terms()) > 1 or (len(terms()) == 1 and (mass() is not None or len(terms()[0][1]) > 1))
 
-    def prepare() -> int:
-        evaluate()
-        if (found := mass()) is not None:
-            found[0].prepare()
-        return hash(tuple(integral.prepare() for integral in compiled()))
+class _MassData:
+    """The coordinates and the weight of one integral of w (u, v) over all cells, with `points` along each axis."""
 
-    def diagonals(wanted: Array) -> Array:
-        columns, first, total, picks = cells.locate(wanted)
-        sums = functools.reduce(np.add, (integral.evaluate(columns, first, total) for integral in compiled()))
-        return sums if picks is None else sums[picks]
+    def __init__(self, mesh: Any, weight: Any, pullback: Pullback, points: int) -> None:
+        import firedrake
+        import ufl
+        from ufl.checks import is_cellwise_constant
 
-    return Factors(components, diagonals, prepare, is_cheap_mass, lambda: (mass() or (None, None))[1])
+        self._cells = Cells(mesh)
+        self._weight = weight
+        self._pullback = pullback
+        self._points = points
+        self._coordinates = mesh.coordinates
+        self._geometry = _components(mesh.coordinates.function_space().finat_element)[0]
+
+        #: The weight at the quadrature points, which are the nodes of DQ. None if the weight is a literal number.
+        self._weight_function = None
+        if not isinstance(weight, ufl.classes.ScalarValue):
+            degree = 0 if is_cellwise_constant(weight) else points - 1
+            space = firedrake.FunctionSpace(mesh, "DQ", degree, variant="spectral")
+            self._weight_function = firedrake.Function(space)
+
+        first, *others = (basis(_GENERIC_POINT, 0) for basis in self._geometry.bases)
+        self._same_basis_on_all_axes = all(other.shape == first.shape and np.allclose(other, first) for other in others)
+
+    def prepare(self) -> None:
+        """Read the present coordinates and weight. Collective."""
+        import pyadjoint
+
+        self._coordinate_values = self._coordinates.dat.data_ro_with_halos.real
+        if self._weight_function is not None:
+            with pyadjoint.stop_annotating():
+                self._weight_values = self._weight_function.interpolate(self._weight).dat.data_ro
+
+    def coordinates(self, cells: Array) -> Array:
+        """Return the (cells, nodes, coordinates) values of some cells' maps, with the nodes in lexicographic order."""
+        nodes = self._cells.nodes(self._coordinates.function_space(), cells)
+        return self._coordinate_values[nodes[:, self._geometry.positions.ravel()]]
+
+    def weights(self, cells: Array) -> Array:
+        """Return the weight in some cells, as a (cells, points) array, or as (cells, 1) if it is constant in each."""
+        if self._weight_function is None:
+            return np.full((len(cells), 1), self._weight.value())
+        return self._weight_values[self._cells.nodes(self._weight_function.function_space(), cells)]
+
+    def weighted_mass(self) -> WeightedMass | None:
+        """Return the integral as a `WeightedMass`, or None unless the cells' map has the same basis along each axis."""
+        if not self._same_basis_on_all_axes:
+            return None
+        return WeightedMass(self._pullback, self._points, self._geometry.bases[0], self.coordinates, self.weights)
+
+
+class _Product(NamedTuple):
+    """Those basis functions of an element that are all the products of some one-dimensional bases."""
+
+    #: Their numbers in the element, with an axis for each of the `bases`.
+    positions: Array
+    bases: tuple[Basis, ...]
+
+
+@functools.lru_cache(maxsize=16)
+def _components(element: Any) -> tuple[Component, ...]:
+    """Return the components of a FInAT element, in the order of their directions.
+
+    Each is checked against the element's own values at one point, which also give its direction and its sign.
+    """
+    from finat.point_set import PointSingleton
+    from gem.interpreter import evaluate
+
+    point = _GENERIC_POINT[: element.cell.get_spatial_dimension()]
+    (table,) = element.basis_evaluation(0, PointSingleton(point)).values()
+    element_values = evaluate([table])[0].arr.reshape(element.space_dimension(), -1)
+
+    by_axis = {}
+    for positions, bases in _products(element):
+        actual = element_values[positions.ravel()]
+        factor_values = [basis(np.array([x]), 0)[0] for basis, x in zip(bases, point, strict=True)]
+        product = functools.reduce(np.kron, factor_values)
+
+        # The least-squares fit of actual = outer(product, direction) must be exact, and along one axis.
+        direction = product @ actual / (product @ product)
+        axis = int(np.abs(direction).argmax())
+        sign = int(np.sign(direction[axis].real))
+        expected = np.outer(sign * product, np.eye(len(direction))[axis])
+        if axis in by_axis or not np.allclose(actual, expected):
+            raise no_factors("the element has several products in one component, as enriched elements do")
+        by_axis[axis] = Component(positions, bases, sign)
+    return tuple(by_axis[axis] for axis in sorted(by_axis))
+
+
+def _products(element: Any) -> list[_Product]:
+    """Return the products that a FInAT element is the sum of."""
+    import finat
+
+    if isinstance(element, finat.EnrichedElement):
+        return _products_of_sum(element.elements)
+    if isinstance(element, finat.TensorProductElement):
+        return _products_of_product(element.factors)
+
+    # Flattened, H(div) or H(curl), and broken elements each wrap another element, under these names.
+    for name in ("product", "wrappee", "element"):
+        wrapped = getattr(element, name, None)
+        if isinstance(wrapped, finat.finiteelementbase.FiniteElementBase):
+            return _products(wrapped)
+
+    if element.cell.get_spatial_dimension() != 1 or element.mapping == "physical":
+        raise no_factors("the element is not a product of one-dimensional ones")
+    basis = functools.partial(_tabulate, element)
+    return [_Product(np.arange(element.space_dimension()), (basis,))]
+
+
+def _products_of_sum(summands: tuple[Any, ...]) -> list[_Product]:
+    """Return the products of an enriched element, which numbers its summands' functions one after the other."""
+    products = []
+    start = 0
+    for summand in summands:
+        for product in _products(summand):
+            products.append(_Product(product.positions + start, product.bases))
+        start += summand.space_dimension()
+    return products
+
+
+def _products_of_product(factors: tuple[Any, ...]) -> list[_Product]:
+    """Return the products of a tensor-product element, in whose numbering the last factor varies fastest."""
+    products = [_Product(np.zeros((), int), ())]
+    for factor in factors:
+        factor_products = _products(factor)
+        products = [
+            _Product(np.add.outer(left.positions * factor.space_dimension(), right.positions), left.bases + right.bases)
+            for left in products
+            for right in factor_products
+        ]
+    return products
+
+
+def _tabulate(element: Any, points: Array, order: int) -> Array:
+    """Return the (points, functions) values of a derivative of a one-dimensional element's basis."""
+    return element.fiat_equivalent.tabulate(order, points[:, None])[(order,)].T
