@@ -16,15 +16,23 @@ domain = mesh.create_unit_cube(MPI.COMM_WORLD, 6, 6, 6)
 space = fem.functionspace(domain, ("N1curl", 2))
 f = fem.Function(space)
 f.interpolate(lambda x: np.array([x[1] * x[2], np.sin(x[0]), 1 - x[1]]))
-domain.topology.create_connectivity(2, 3)
-bcs = [fem.dirichletbc(f, fem.locate_dofs_topological(space, 2, mesh.exterior_facet_indices(domain.topology)))]
-u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-a, L = ufl.inner(u, v) * ufl.dx, ufl.inner(f, v) * ufl.dx
 
+domain.topology.create_connectivity(2, 3)
+boundary_facets = mesh.exterior_facet_indices(domain.topology)
+boundary_dofs = fem.locate_dofs_topological(space, 2, boundary_facets)
+bcs = [fem.dirichletbc(f, boundary_dofs)]
+
+u = ufl.TrialFunction(space)
+v = ufl.TestFunction(space)
+a = ufl.inner(u, v) * ufl.dx
+L = ufl.inner(f, v) * ufl.dx
+
+# This LinearProblem is used like that of DOLFINx, and also gives BRAS the element matrices.
 options = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-12}
 problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="mass_", petsc_options=options)
 solution = problem.solve()
 
+# f is in the space, so its projection is f itself.
 error = (solution.x.petsc_vec - f.x.petsc_vec).norm() / f.x.petsc_vec.norm()
 if domain.comm.rank == 0:
     print(f"{problem.solver.its} iterations, error {error:.1e}")

@@ -19,23 +19,31 @@ form = skfem.BilinearForm(lambda u, v, _: dot(u, v))
 load = skfem.LinearForm(lambda v, _: v[0] + 2 * v[1]).assemble(basis)
 
 mass = PETSc.Mat().createAIJ(int(basis.N))
-first, last = mass.setUp().getOwnershipRange()
-mine = np.array_split(np.arange(basis.nelems), mass.comm.size)[mass.comm.rank]
-matrices = form.elemental(basis).tolocal()[mine]  # they include the edges' orientation signs
-dofs = basis.element_dofs.T[mine].astype(PETSc.IntType)
-mass.setValuesRCV(dofs, dofs, matrices.reshape(len(mine), -1), addv=True)
+mass.setUp()
+first, last = mass.getOwnershipRange()
+
+# Any division of the cells will do, as long as each is given on exactly one rank.
+cells = np.array_split(np.arange(basis.nelems), mass.comm.size)[mass.comm.rank]
+matrices = form.elemental(basis).tolocal()[cells]  # they include the edges' orientation signs
+dofs = basis.element_dofs.T[cells].astype(PETSc.IntType)
+mass.setValuesRCV(dofs, dofs, matrices.reshape(len(cells), -1), addv=True)
 mass.assemble()
 
-petsc_bras.attach(mass, petsc_bras.elements_from_arrays(matrices, dofs, size=last - first))
+# BRAS needs the element matrices as well as their sum.
+elements = petsc_bras.elements_from_arrays(matrices, dofs, size=last - first)
+petsc_bras.attach(mass, elements)
 
 solution, rhs = mass.createVecs()
 rhs.array[:] = load[first:last]
+
 ksp = PETSc.KSP().create()
 ksp.setOperators(mass)
 ksp.setTolerances(rtol=1e-12)
 ksp.setFromOptions()
 ksp.solve(rhs, solution)
 
-error = abs(solution.dot(rhs) - 5)  # the field (1, 2, 0) is in the space, so this is its squared norm
+# The field (1, 2, 0) is in the space, so the product of the solution and the load is its squared norm, 5.
+error = abs(solution.dot(rhs) - 5)
 PETSc.Sys.Print(f"{ksp.type} with {ksp.pc.type}: {ksp.its} iterations, error {error:.1e}")
-assert ksp.is_converged and error < 1e-9
+assert ksp.is_converged
+assert error < 1e-9
