@@ -16,7 +16,7 @@ from petsc_bras.bench.benchmark import beside_ngsolve, totals
 from petsc_bras.bench.benchmark import mass as benchmark_mass
 from petsc_bras.bench.benchmark import report as benchmark_report
 from petsc_bras.bench.benchmark import suites as benchmark_suites
-from petsc_bras.bench.problems import mass, meshes
+from petsc_bras.bench.problems import mass, meshes, mixed_poisson
 from petsc_bras.bench.reproduction import cases, measure, report
 from petsc_bras.bench.scaling import model
 from petsc_bras.bench.timing import Bench
@@ -156,6 +156,17 @@ def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch)
     for run in record["runs"][1:]:
         run["converged"] = False
     assert "4.9" not in benchmark_report.report([record | {"problem": problem, "environment": {"ranks": 1}}])
+
+
+@pytest.mark.mpi
+def test_mixed_totals_have_a_kept_factor_of_the_whole_system(monkeypatch):
+    for name, value in (("OUR_SECONDS", 0), ("PEER_SECONDS", 0), ("REPEATS", 1)):
+        monkeypatch.setattr(totals, name, value)
+    runs = campaign.runs_of(totals.totals_case("mixed", "BDM", 1, "square", 6))
+    assert runs["BRAS fast"]["converged"]
+    for label in mixed_poisson.WHOLE_FACTORS:
+        assert runs[label]["converged"]
+        assert runs[label]["true_residual"] < 1e-10
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from ..calls import Caller
 from ..problems import gmsh, hard, mass, meshes, mixed_poisson
@@ -38,25 +37,20 @@ SHAPES: dict[str, tuple[Callable[[int], Any], Callable[[Any, str, int], System] 
 }
 
 
-def _factors(dim: int) -> dict[str, dict[str, Any]]:
-    """In 3D PETSc's own takes 20 times as long to make as CHOLMOD's, and solves no faster."""
-    usable = {
-        "Cholesky": dim == 2 and COMM.size == 1,
-        "CHOLMOD": PETSc.Sys.hasExternalPackage("cholmod") and COMM.size == 1,
-    }
-    return {label: options for label, options in mass.FACTORS.items() if usable.get(label, True)}
-
-
 def _mass_solvers(dim: int) -> dict[str, dict[str, Any]]:
-    solvers = {label: mass.SOLVERS[label] for label in (FAST, "ICC")} | _factors(dim)
+    solvers = {label: mass.SOLVERS[label] for label in (FAST, "ICC")} | mass.usable_factors(dim, COMM)
     return {label: options | mass.TOLERANCES for label, options in solvers.items()}
 
 
 def _mixed_solvers(degree: int, dim: int) -> dict[str, dict[str, Any]]:
     known = mixed_poisson.solvers(degree, dim)
-    outer = {name: value for name, value in known["hybridization"].items() if not name.startswith("hybridization_")}
-    direct = {label: outer | {"hybridization": options} for label, options in _factors(dim).items()}
-    return {FAST: known["bras_hybridization"], "GAMG": known["hybridization"]} | direct
+    hybridized = {
+        label: mixed_poisson.FIREDRAKE_HYBRIDIZATION | {"hybridization": options}
+        for label, options in mass.usable_factors(dim, COMM).items()
+    }
+    direct = hybridized | mixed_poisson.WHOLE_FACTORS
+    peers = {label: options | mixed_poisson.TOLERANCES for label, options in direct.items()}
+    return {FAST: known["bras_hybridization"], "GAMG": known["hybridization"]} | peers
 
 
 def solve_times(caller: Caller, patience: float) -> list[float]:

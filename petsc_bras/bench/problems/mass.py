@@ -3,6 +3,7 @@
 from typing import Any
 
 import firedrake as fd
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...core.errors import BrasError
@@ -78,6 +79,19 @@ FACTORS: dict[str, dict[str, Any]] = {
 }
 PEERS = ("Jacobi", "ICC", "SSOR")
 TOLERANCES = {"ksp_rtol": 1e-10, "ksp_max_it": 5000}
+
+
+def usable_factors(dim: int, comm: MPI.Intracomm) -> dict[str, dict[str, Any]]:
+    """Return those of the FACTORS that can run on these ranks, and are worth timing in this dimension.
+
+    In 3D PETSc's own takes 20 times as long to make as CHOLMOD's, and solves no faster.
+    """
+    usable = {
+        "Cholesky": dim == 2 and comm.size == 1,
+        "MUMPS": True,
+        "CHOLMOD": PETSc.Sys.hasExternalPackage("cholmod") and comm.size == 1,
+    }
+    return {label: options for label, options in FACTORS.items() if usable[label]}
 
 
 def leapfrog(mesh: Any, family: str, degree: int, steps: int, parameters: dict[str, Any] | None) -> Any:

@@ -10,6 +10,28 @@ from .mass import function_space
 from .system import System, random_rhs
 
 TOLERANCES = {"ksp_rtol": 1e-8, "ksp_max_it": 2000}
+BRAS_HYBRIDIZATION: Options = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization"}
+#: Without a solver for its traces.
+FIREDRAKE_HYBRIDIZATION: Options = {
+    "mat_type": "matfree",
+    "ksp_type": "preonly",
+    "pc_type": "python",
+    "pc_python_type": "firedrake.HybridizationPC",
+}
+#: MUMPS takes "cholesky" for LDL^T with pivoting, as the matrix is not declared definite. Delayed pivots need more work
+#: space than its default of 20% over the estimate.
+_WHOLE_LDLT: Options = {
+    "mat_type": "aij",
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+}
+#: Kept factors of a whole symmetric system. Minimum fill orders soonest, and nested dissection gives the smaller factor.
+WHOLE_FACTORS: dict[str, Options] = {
+    "whole MUMPS, AMF": _WHOLE_LDLT | {"mat_mumps_icntl_7": 2},
+    "whole MUMPS, ND": _WHOLE_LDLT | {"mat_mumps_icntl_7": 4},
+}
 
 
 def mixed_space(mesh: Any, family: str, degree: int) -> Any:
@@ -53,19 +75,13 @@ def solvers(degree: int, dim: int) -> dict[str, Options]:
     # selfp's matrix is negative definite, which GAMG and SSOR do not mind.
     selfp |= prefixed("fieldsplit_1_", gamg(aggressive=degree == 1))
     trace = {"ksp_type": "cg", "ksp_rtol": TOLERANCES["ksp_rtol"]} | gamg(aggressive=True)
-    hybridization = {
-        "mat_type": "matfree",
-        "ksp_type": "preonly",
-        "pc_type": "python",
-        "pc_python_type": "firedrake.HybridizationPC",
-    }
     everything = {
         variant: mixed_poisson_options(degree, dim, variant=variant, matfree=True) for variant in VARIANTS
     } | {
         "selfp": selfp | {"ksp_type": "minres", "pc_fieldsplit_schur_fact_type": "diag"},
         "selfp-full": selfp | {"ksp_type": "fgmres", "pc_fieldsplit_schur_fact_type": "full"},
-        "bras_hybridization": {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization"},
-        "hybridization": hybridization | prefixed("hybridization_", trace),
+        "bras_hybridization": BRAS_HYBRIDIZATION,
+        "hybridization": FIREDRAKE_HYBRIDIZATION | prefixed("hybridization_", trace),
     }
     return {label: options | TOLERANCES for label, options in everything.items()}
 
