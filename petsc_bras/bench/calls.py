@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import statistics
 from collections.abc import Callable, Collection
 from typing import Any
@@ -17,7 +18,7 @@ from .results import Record
 from .timing import Run, calibrate, inside, iterating
 
 
-def _forget_sparsities(space: Any) -> None:
+def forget_sparsities(space: Any) -> None:
     """PyOP2 keeps them with the mesh, where only the first solver would pay for them."""
     for field in space:
         cache = field.dof_dset.set._cache
@@ -37,8 +38,10 @@ class Caller:
         """From the forms to a solution, with a new solver."""
         self.destroy()
         system = self._make_system()
+        self._system = system
+        self._loads = itertools.count(1)
         self._comm, self.solution = system.space.comm, fd.Function(system.space).assign(1).zero()
-        _forget_sparsities(system.space)
+        forget_sparsities(system.space)
         self._peak = memory.Peak(self._comm)
 
         def solve() -> Any:
@@ -71,12 +74,17 @@ class Caller:
 
     def again(self) -> float:
         assert self._solver is not None
+        self._system.set_load(next(self._loads))
         self.solution.zero()
         return timed(self._comm, self._solver.solve)[1]
 
     def iteration(self) -> float:
+        assert self._solver is not None
+        self._system.set_load(next(self._loads))
         with inside(self._solver) as ksp:
             b, x = ksp.getRhs(), ksp.getSolution()
+            x.zeroEntries()
+            self._solver.snes.computeFunction(x, b)
             return timed(self._comm, lambda: ksp.solve(b, x))[1]
 
     def destroy(self) -> None:

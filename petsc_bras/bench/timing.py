@@ -1,5 +1,6 @@
 """Time solvers on one system: set-up and solve apart, at equal true residuals."""
 
+import collections
 import contextlib
 import functools
 import math
@@ -103,7 +104,8 @@ class Bench:
         self.system, self.comm, self._prefix = system, system.space.comm, prefix
         self.solution = fd.Function(system.space)
         self._matrices: dict[str, tuple[Any, float]] = {}
-        self._solves = 0
+        #: The number of solves that each KSP has done, by its id.
+        self._solves: collections.Counter[int] = collections.Counter()
 
     def matrix(self, mat_type: str) -> tuple[Any, float]:
         """The assembled matrix, and the seconds that it took."""
@@ -143,19 +145,18 @@ class Bench:
             yield ksp
         solver.snes.destroy()
 
-    def solve(self, ksp: PETSc.KSP) -> None:
+    def solve(self, ksp: PETSc.KSP) -> float:
+        """Solve for a new load, and return the seconds that it took. Every solver gets the same sequence of loads."""
+        self.system.set_load(self._solves[ksp.id])
+        self._solves[ksp.id] += 1
         with self.system.rhs.dat.vec_ro as b, self.solution.dat.vec_wo as x:
-            ksp.solve(b, x)
-        self._solves += 1
-
-    def _timed_solve(self, ksp: PETSc.KSP) -> float:
-        return timed(self.comm, lambda: self.solve(ksp))[1]
+            return timed(self.comm, lambda: ksp.solve(b, x))[1]
 
     def _cap(self, ksp: PETSc.KSP, limit: float) -> None:
         """Lower the iteration limit to what can be done in well over `limit` seconds."""
         most, trial = ksp.max_it, 8
         ksp.setTolerances(max_it=trial)
-        ksp.setTolerances(max_it=min(most, trial + math.ceil(GIVE_UP_FACTOR * trial * limit / self._timed_solve(ksp))))
+        ksp.setTolerances(max_it=min(most, trial + math.ceil(GIVE_UP_FACTOR * trial * limit / self.solve(ksp))))
 
     def _first(
         self, solver: Any, label: str, options: dict[str, Any], *, once: bool, limit: float | None, assembly: float
@@ -164,13 +165,12 @@ class Bench:
         with inside(solver) as ksp:
             _, setup = timed(self.comm, lambda: (ksp.setUp(), ksp.setUpOnBlocks()))
             target = PETSc.Options(self._prefix).getReal("ksp_rtol", ksp.rtol)  # preonly does not read it
-            self._solves = 0
             if limit is not None:
                 self._cap(ksp, limit)
-            seconds = self._timed_solve(ksp)
+            seconds = self.solve(ksp)
             if not once and ksp.is_converged:
                 if ksp.pc.getType() == "python":  # HybridizationPC finishes its set-up in the first solve
-                    first, seconds = seconds, self._timed_solve(ksp)
+                    first, seconds = seconds, self.solve(ksp)
                     setup += max(first - seconds, 0)
                 calibrate(ksp, target, lambda: self.solve(ksp))
             run = Run.of(label, options, ksp, math.inf if once else target)
@@ -181,7 +181,7 @@ class Bench:
 
     def _sample(self, solver: Any) -> float:
         with inside(solver) as ksp:
-            return sample(lambda: self._timed_solve(ksp))
+            return sample(lambda: self.solve(ksp))
 
     def race(
         self,
@@ -208,7 +208,7 @@ class Bench:
             )
             run.extra = {"peak_mb": peak.megabytes()} if peak else {}
             with inside(solver) as ksp:
-                run.extra |= inspect(ksp, self._solves) if inspect else {}
+                run.extra |= inspect(ksp, self._solves[ksp.id]) if inspect else {}
             if once or not run.converged:
                 solver.snes.destroy()
             else:

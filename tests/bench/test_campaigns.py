@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from petsc4py import PETSc
 
@@ -16,6 +17,7 @@ from petsc_bras.bench.benchmark import beside_ngsolve, totals
 from petsc_bras.bench.benchmark import mass as benchmark_mass
 from petsc_bras.bench.benchmark import report as benchmark_report
 from petsc_bras.bench.benchmark import suites as benchmark_suites
+from petsc_bras.bench.calls import Caller
 from petsc_bras.bench.problems import mass, meshes, mixed_poisson
 from petsc_bras.bench.reproduction import cases, measure, report
 from petsc_bras.bench.scaling import model
@@ -122,6 +124,28 @@ def test_whole_calls_are_timed_five_times_in_turn_at_equal_residuals():
         assert counts == {"first": 1 if run["solver"] in mass.FACTORS else 5, "repeated": 5, "iteration": 5}
         assert run["converged"]
         assert run["true_residual"] <= 1e-10
+
+
+def test_each_timed_solve_has_an_unrelated_load():
+    loads = []
+
+    def keep_load(ksp, step, norm):
+        if step == 0:
+            loads.append(ksp.getRhs().array_r.copy())
+
+    mesh = meshes.unit_mesh(2, 8)
+    caller = Caller(lambda: mass.projection(mesh, "Lagrange", 2), mass.SOLVERS["ICC"])
+    caller.first()
+    caller.ksp.setMonitor(keep_load)
+    bench = Bench(mass.mass_system(mesh, "Lagrange", 2))
+    with bench.solver(mass.SOLVERS["ICC"]) as ksp:
+        ksp.setMonitor(keep_load)
+        for _ in range(20):
+            bench.solve(ksp)
+    for _ in range(20):
+        caller.again()
+        caller.iteration()
+    assert np.linalg.matrix_rank(loads) == 60
 
 
 @pytest.mark.parametrize(("seconds", "count"), [(0.1, 5), (3, 3), (100, 2)])

@@ -71,6 +71,7 @@ def ngsolve_case(python: str, shape: str, n: int, degree: int) -> Record:
         times[FAST].append(totals.solve_times(caller, totals.OUR_SECONDS))
         run = Run.of(FAST, options, caller.ksp, target)
         runs[FAST] = {key: getattr(run, key) for key in ("options", "true_residual", "converged", "reason")}
+        caller.first()  # for the load that the peers solve
         ours = fd.assemble(fd.inner(caller.solution.subfunctions[1], tests) * fd.dx).dat.data_ro[order]
         caller.destroy()
         for label in PEERS:

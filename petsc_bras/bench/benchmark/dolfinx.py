@@ -60,8 +60,9 @@ class _System:
 
     def __init__(self, space: Any, *, mixed: bool) -> None:
         field, u, v = fem.Function(space), ufl.TrialFunction(space), ufl.TestFunction(space)
-        field.x.array[:] = np.random.default_rng(COMM.rank).standard_normal(len(field.x.array))
-        field.x.scatter_forward()
+        self._field = field
+        self._rng = np.random.default_rng(COMM.rank)
+        self.new_load()
         self.space, self.bcs, integrand = space, [], ufl.inner(u, v)
         if mixed:
             (sigma, p), (tau, q) = ufl.split(u), ufl.split(v)
@@ -70,6 +71,11 @@ class _System:
             side = mesh.locate_entities_boundary(space.mesh, dim := space.mesh.topology.dim - 1, lambda x: x[0] < 1e-9)
             self.bcs = [fem.dirichletbc(fem.Function(space), fem.locate_dofs_topological(space, dim, side))]
         self.forms = fem.form([integrand * ufl.dx, ufl.inner(field, v) * ufl.dx])
+
+    def new_load(self) -> None:
+        """Draw a load that is unrelated to the earlier ones, so that no initial guess can gain from those."""
+        self._field.x.array[:] = self._rng.standard_normal(len(self._field.x.array))
+        self._field.x.scatter_forward()
 
 
 class _Caller:
@@ -91,6 +97,7 @@ class _Caller:
         return seconds
 
     def again(self) -> float:
+        self._system.new_load()
         return timed(COMM, self.problem.solve)[1]
 
     def outcome(self, matrix: Any) -> Record:

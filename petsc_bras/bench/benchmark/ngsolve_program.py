@@ -1,6 +1,7 @@
 """Mixed Poisson in NGSolve, hybridised and condensed. Its own Python runs this file, with nothing else of ours.
 
 The arguments are a file of arrays, a solver and the seconds to spend on repeated solves. The outcome replaces the file.
+These solvers keep nothing from one solve to the next but their set-up, so one load serves for all.
 """
 
 import itertools

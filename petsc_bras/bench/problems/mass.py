@@ -46,7 +46,7 @@ def projection(mesh: Any, family: str, degree: int, *, held: bool = True) -> Sys
     space = function_space(mesh, family, degree)
     field, v = fd.Function(space, val=random_rhs(space).dat), fd.TestFunction(space)
     form, load = (fd.inner(u, v) * fd.dx for u in (fd.TrialFunction(space), field))
-    return System(form, load, (fd.DirichletBC(space, 0, 1),) if held else ())
+    return System(form, load, (fd.DirichletBC(space, 0, 1),) if held else (), source=field)
 
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}

@@ -9,18 +9,36 @@ import numpy as np
 
 @dataclass(frozen=True)
 class System:
+    """A bilinear form, a load and boundary conditions. If the load is a form, `source` is its random coefficient."""
+
     form: Any
     rhs: Any
     bcs: tuple[Any, ...] = ()
+    source: Any = None
 
     @property
     def space(self) -> Any:
+        """The function space of the solution."""
         return self.form.arguments()[0].function_space()
+
+    def set_load(self, number: int) -> None:
+        """Give the load this member of a seeded sequence of unrelated ones. Fields without a load stay at zero.
+
+        A solver that starts from its earlier solutions would have nothing to do for a load that it has seen before.
+        """
+        loaded = self.rhs if self.source is None else self.source
+        for field in loaded.subfunctions:
+            values = field.dat.data
+            if values.any():
+                _fill(values, self.space.comm.rank, number)
+
+
+def _fill(values: np.ndarray, rank: int, number: int) -> None:
+    values[:] = np.random.default_rng([rank, number]).standard_normal(values.shape)
 
 
 def random_rhs(space: Any, field: int = 0) -> Any:
-    """A seeded, normally distributed right-hand side in one field, and zero in the others."""
+    """Return a seeded, normally distributed right-hand side in one field, which is zero in the others."""
     rhs = fd.Cofunction(space.dual())
-    values = rhs.subfunctions[field].dat.data
-    values[:] = np.random.default_rng(space.comm.rank).standard_normal(values.shape)
+    _fill(rhs.subfunctions[field].dat.data, space.comm.rank, 0)
     return rhs

@@ -9,7 +9,7 @@ from ...core.errors import BrasError
 from .. import blocks
 from ..campaign import Case
 from ..problems import mass, meshes
-from ..repeats import best_time
+from ..repeats import REPEATS
 from ..results import Record
 from ..timing import Bench, compare_warm
 
@@ -24,6 +24,8 @@ _SOLVERS = {
 }
 #: Costs per iteration are differences between solves of these lengths, in which those of a solve's two ends cancel.
 _SHORT, _LONG = 2, 10
+#: The cost of an initial guess changes from solve to solve, and so would not cancel.
+_NO_GUESS = {"pc_bras_history": 0}
 
 
 def timing_case(problem: str, dim: int, degree: int, dofs: int, weak: bool) -> Record:
@@ -44,7 +46,7 @@ def _per_iteration(bench: Bench, ksp: PETSc.KSP, *, counted: bool) -> dict[str, 
     event, totals = PETSc.Log.Event("KSPSolve"), []
     for steps in (_SHORT, _LONG):
         ksp.setTolerances(rtol=0, atol=0, max_it=steps)
-        seconds = best_time(COMM, lambda: bench.solve(ksp))
+        seconds = min(bench.solve(ksp) for _ in range(REPEATS))
         before = event.getPerfInfo()
         bench.solve(ksp)
         spent = {key: value - before[key] for key, value in event.getPerfInfo().items()}
@@ -65,7 +67,7 @@ def communication_case(dim: int, degree: int, dofs: int) -> Record:
     for label, options in _SOLVERS.items():
         run, costs = bench.run(label, options | mass.TOLERANCES, once=True), []
         for problem in (bench, *tiny):
-            with problem.solver(options) as ksp:
+            with problem.solver(options | _NO_GUESS) as ksp:
                 costs.append(_per_iteration(problem, ksp, counted="ksp_bras_method" in options))
         run.extra = costs[0] | ({"overhead": costs[1]["seconds"]} if tiny else {})
         runs.append(dataclasses.asdict(run))
