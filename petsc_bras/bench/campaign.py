@@ -31,11 +31,15 @@ class Case:
         named = {key: _identify(value) if isinstance(value, Path) else value for key, value in self.arguments.items()}
         return json.loads(json.dumps({"suite": self.suite, **named}))
 
+    @property
+    def name(self) -> str:
+        """The readable start of the name of the case's result files."""
+        return results.file_name(*(value for value in self.problem.values() if type(value) in (str, int)))
+
     def path(self, folder: Path, ranks: int) -> Path:
-        problem = self.problem
-        readable = results.file_name(*(value for value in problem.values() if type(value) in (str, int)))
-        digest = hashlib.sha256(json.dumps(problem, sort_keys=True).encode()).hexdigest()[:8]
-        return folder / f"{readable}-n{ranks}-{digest}.json"
+        """Return the case's result file for this number of ranks."""
+        digest = hashlib.sha256(json.dumps(self.problem, sort_keys=True).encode()).hexdigest()[:8]
+        return folder / f"{self.name}-n{ranks}-{digest}.json"
 
 
 def _identify(path: Path) -> str:

@@ -20,6 +20,9 @@ def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
     names = f"any of {', '.join(suites.SUITES)} (default: the first {len(suites.PUBLISHED)})"
     parser.add_argument("--suite", nargs="+", type=arguments.choice(suites.SUITES), help=names)
+    parser.add_argument(
+        "--case", nargs="+", metavar="TEXT", help="only the cases whose result files have one of these in their names"
+    )
     parser.add_argument("--quick", action="store_true", help="a tenth of the DOFs; and only five spaces")
     parser.add_argument(
         "--mesh", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="Gmsh files to include"
@@ -37,6 +40,12 @@ def main(program: str, words: Sequence[str]) -> None:
         importlib.import_module("matplotlib")  # if it is missing, say so before the work
     chosen = flags.suite or (suites.SUITES if flags.report_only else suites.PUBLISHED)
     cases = suites.cases([*dict.fromkeys([*chosen, "mesh"])], flags.mesh, quick=flags.quick, ngsolve=flags.ngsolve)
+    if flags.case:
+        names = [case.name for case in cases]
+        for text in flags.case:
+            if not any(text in name for name in names):
+                parser.error(f"--case {text} is in none of {', '.join(names)}")
+        cases = [case for case in cases if any(text in case.name for text in flags.case)]
     ranks = launching.measure("benchmark", words, flags, (1, 2), lambda: campaign.run(cases, flags.results))
     with together(comm):
         if comm.rank == 0 and not flags.measure_only:

@@ -9,7 +9,7 @@ from ..campaign import ranks_of
 from ..plots import grid, save
 from ..problems.mass import FACTORS, PEERS
 from ..results import Record
-from . import totals_report
+from . import loops_report, totals_report
 from .ratios import FAST, speed_up
 
 _ICC, _FACTOR = ("over CG with ICC", ["ICC"]), ("over a kept Cholesky factor", [*FACTORS])
@@ -54,6 +54,7 @@ def _panel(
 
 def draw(records: Sequence[Record], folder: Path) -> None:
     """One figure for each suite that has results, on its fewest ranks. Bands span the spaces of a degree."""
+    loops_report.draw(records, folder)
     totals_report.draw(records, folder)
     for name, (suite, kind, ours, peers, title) in FIGURES.items():
         if some := [record for record in records if record["problem"]["suite"] == suite and "dim" in record["problem"]]:

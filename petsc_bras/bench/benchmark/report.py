@@ -9,7 +9,7 @@ from ..problems.mass import FACTORS, PEERS
 from ..repeats import samples_of
 from ..results import Record
 from ..tables import section
-from . import beside_ngsolve, totals_report, whole_calls
+from . import beside_ngsolve, loops_report, totals_report, whole_calls
 from .ratios import FAST, case_name, each_solver, fastest, row_start, speed_up, summary
 
 PLAIN = "BRAS with CG"
@@ -143,6 +143,7 @@ def report(records: Sequence[Record]) -> str:
     )
     note = "docs/performance.md defines the ratios. Brackets after one hold the least and greatest of its repeats."
     return "".join([
+        *loops_report.sections(records),
         *totals_report.sections(records),
         section("Summary", list(summary(groups)), note),
         section("Whole calls in a time loop", _merged(of("loop"), _calls)),

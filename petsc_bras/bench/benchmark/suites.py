@@ -6,12 +6,13 @@ from pathlib import Path
 
 from ..blocks import biharmonic_calls_case, biharmonic_case, mixed_calls_case, mixed_poisson_case
 from ..campaign import Case
+from . import loops
 from .beside_ngsolve import ngsolve_case
 from .mass import explicit_case, loop_case, many_vectors_case, mass_case, tensor_case
 from .totals import totals_case
 
 #: The suites that run by default.
-PUBLISHED = ("totals", "small", "iteration", "tensor", "storage", "mixed-calls", "biharmonic-calls")
+PUBLISHED = ("loops", "totals", "small", "iteration", "tensor", "storage", "mixed-calls", "biharmonic-calls")
 SUITES = (
     *PUBLISHED,
     "loop",
@@ -92,6 +93,7 @@ def cases(suites: Sequence[str], meshes: Sequence[Path], *, quick: bool, ngsolve
     block_solvers = ("selfp", "selfp-full", "triangular", "hybridization")
     hybrids, pairs = ("hybridization", "bras_hybridization"), [(f, p) for f in ("RT", "BDM") for p in (1, 2, 3)]
     arguments: dict[str, list] = {
+        "loops": [(loops.loops_case, case | {"dofs": case["dofs"] // shrink}) for case in loops.CASES.values()],
         "totals": [
             (
                 totals_case,

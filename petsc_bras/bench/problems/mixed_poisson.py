@@ -27,7 +27,7 @@ _WHOLE_LDLT: Options = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 200,
 }
-#: Kept factors of a whole symmetric system. Minimum fill orders soonest, and nested dissection gives the smaller factor.
+#: Kept factors of a whole symmetric system. Minimum fill orders sooner, and nested dissection fills less.
 WHOLE_FACTORS: dict[str, Options] = {
     "whole MUMPS, AMF": _WHOLE_LDLT | {"mat_mumps_icntl_7": 2},
     "whole MUMPS, ND": _WHOLE_LDLT | {"mat_mumps_icntl_7": 4},
