@@ -111,14 +111,29 @@ def compare(
     bench = Bench(system)
     once = any(name.endswith(("monitor", "view", "reason", "residual")) or name in CHOOSING for name in petsc_options)
     runs = bench.race(solvers, once=once, inspect=inspect)
+    report(title, flags, petsc_options, mesh, system, runs, _table(runs), facts or {})
+
+
+def report(
+    title: str,
+    flags: argparse.Namespace,
+    petsc_options: Sequence[str],
+    mesh: Any,
+    system: System,
+    runs: Sequence[Run],
+    table: str,
+    facts: dict[str, float],
+) -> None:
+    """Print the table of some runs and write the result file. Raise BrasError if one of them has not converged."""
     arguments.reject_unused(petsc_options)
-    dofs, cells, ranks = system.space.dim(), bench.comm.allreduce(mesh.cell_set.size), bench.comm.size
-    say(
-        f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, "
-        f"{ranks} rank{'s' * (ranks > 1)}\n\n{_table(runs)}"
-    )
-    for name, value in (facts or {}).items():
+    comm = mesh.comm
+    dofs = system.space.dim()
+    cells = comm.allreduce(mesh.cell_set.size)
+    ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
+    say(f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, {ranks}\n\n{table}")
+    for name, value in facts.items():
         say(f"\n{name.replace('_', ' ')}: {value:.4g}")
+
     if flags.output is not None:
         problem = {
             key: str(value) if isinstance(value, Path) else value
@@ -128,10 +143,10 @@ def compare(
         problem |= {"dim": mesh.topological_dimension, "dofs": dofs, "cells": cells}
         given = {name: PETSc.Options().getString(name) for name in petsc_options}
         rows = [dataclasses.asdict(run) | {"options": run.options | given} for run in runs]
-        results.write(flags.output, results.new_record(problem, bench.comm, runs=rows, **facts or {}), bench.comm)
-    if failed := [
-        f"{run.solver} ({run.reason} after {run.iterations} iterations)" for run in runs if not run.converged
-    ]:
+        results.write(flags.output, results.new_record(problem, comm, runs=rows, **facts), comm)
+
+    failed = [f"{run.solver} ({run.reason} after {run.iterations} iterations)" for run in runs if not run.converged]
+    if failed:
         raise BrasError(
             f"No convergence: {', '.join(failed)}. Raise -ksp_max_it, loosen -ksp_rtol, or choose another solver."
         )

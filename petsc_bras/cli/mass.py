@@ -2,13 +2,24 @@
 
 This compares CG with Jacobi, with block-Jacobi ICC and with assembled BRAS, and the fast solve, -ksp_type bras.
 Any PETSc option may follow the flags. With -ksp_type, -pc_type or -mat_type, that one solver runs instead.
+
+--time-loop runs a time loop in place of that, from a Gaussian bump: transport by SSPRK3 in a scalar space, and waves by
+leapfrog in H(div) or H(curl). It compares the total time of the solves, to 1e-8, with that of kept factors, and of CG
+with ICC from the last solution or from PETSc's Fischer guess. All the loads are kept in memory.
 """
 
+import argparse
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
+from ..bench.benchmark import loops, loops_report
 from ..bench.problems import mass, meshes
+from ..bench.tables import figures, markdown
+from ..bench.timing import Run
+from ..core.errors import BrasError
 from ..core.spectrum import extreme_eigenvalues
 from ..frontends.firedrake.contrast import metric_contrast
 from . import arguments, comparison
@@ -38,6 +49,38 @@ def _spectrum(ksp: PETSc.KSP, solves: int) -> dict[str, float]:
     return {"lambda_min": found.lambda_min, "lambda_max": found.lambda_max, "condition_number": found.condition_number}
 
 
+def _loop_table(runs: Sequence[Run], solves: int) -> str:
+    totals = [run.setup_seconds + run.solve_seconds for run in runs]
+    header = ["solver", "iterations a solve", "set-up (s)", "total (s)", "true residual", "peak (MB)", "over ours"]
+    rows = [
+        [
+            run.solver,
+            f"{run.extra['iterations_per_solve']:.1f}",
+            f"{run.setup_seconds:.3f}",
+            loops_report.total_time(dataclasses.asdict(run), solves),
+            f"{run.true_residual:.1e}",
+            f"{run.extra['peak_mb']:.0f}",
+            f"{figures(total / totals[0])}x" if run.converged and runs[0].converged else "-",
+        ]
+        for run, total in zip(runs, totals, strict=True)
+    ]
+    return f"{markdown(header, rows)}\n\n{loops_report.NOTE}"
+
+
+def _time_loop(flags: argparse.Namespace, petsc_options: Sequence[str], mesh: Any) -> None:
+    """Run a time loop on the mesh, and report the total times of our solver and its peers."""
+    if mass.function_space(mesh, flags.family, flags.degree).value_shape:
+        scheme = "waves"
+        solves = flags.time_loop
+    else:
+        scheme = "transport"
+        solves = 3 * flags.time_loop  # the stages of SSPRK3
+    recording = loops.record_warm(scheme, "smooth", flags.family, flags.degree, mesh, solves)
+    runs = loops.compare(recording, loops.solvers_for(recording), repeats=1)
+    title = f"{flags.time_loop} steps of {scheme} with {solves} mass solves, {flags.family} degree {flags.degree}"
+    comparison.report(title, flags, petsc_options, mesh, recording.system, runs, _loop_table(runs, solves), {})
+
+
 def main(program: str, words: Sequence[str]) -> None:
     parser = arguments.Parser(program, __doc__)
     family = arguments.choice(FAMILIES, _ALIASES)
@@ -45,13 +88,25 @@ def main(program: str, words: Sequence[str]) -> None:
     comparison.add_flags(parser, degree=3, dofs=200_000)
     spectrum = "add each preconditioner's extreme eigenvalues, to 1%%, and the mesh's metric contrast"
     parser.add_argument("--spectrum", action="store_true", help=spectrum)
+    parser.add_argument(
+        "--time-loop", type=arguments.count, metavar="STEPS", help="compare the total times over so many time steps"
+    )
     flags, petsc_options = parser.parse(words)
+    if flags.time_loop and (flags.spectrum or comparison.CHOOSING.intersection(petsc_options)):
+        raise BrasError(
+            "A time loop has its own solvers and table. Leave out --time-loop, or else --spectrum, -ksp_type, "
+            "-pc_type and -mat_type."
+        )
     mesh = comparison.make_mesh(
         flags,
         lambda mesh: mass.function_space(mesh, flags.family, flags.degree).dim(),
         quadrilateral=flags.family in ("Q", "RTCF"),
         perturb=meshes.PERTURBATION,
     )
+    if flags.time_loop:
+        _time_loop(flags, petsc_options, mesh)
+        return
+
     solvers = {label: mass.SOLVERS[label] for label in ("Jacobi", "ICC", "BRAS assembled", "BRAS fast")}
     if comparison.CHOOSING.intersection(petsc_options):
         solvers = _chosen_solver()

@@ -63,6 +63,7 @@ def test_a_rank_that_hangs_in_c_ends_the_tests_with_its_stack(tmp_path):
         (["-pc_bras_wieghts", "block", "-pc_type", "bras"], "-pc_bras_wieghts"),
         (["-pc_bras_weights", "heavy"], "must be one of auto, multiplicity"),
         (["-ksp_max_it", "2"], "No convergence"),
+        (["--time-loop", "2", "-pc_type", "jacobi"], "Leave out --time-loop"),
         (["--output", "no/such/folder/x.json"], "Cannot write"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
@@ -149,6 +150,19 @@ def test_the_block_scripts(script, words, solvers, tmp_path):
     runs = results.read(tmp_path / "x.json")["runs"]
     assert [run["solver"] for run in runs] == solvers
     assert all(run["true_residual"] <= 1e-8 for run in runs)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("family", "solves"), [("Lagrange", 12), ("RT", 4)])
+def test_a_time_loop_on_a_users_mesh(family, solves, shared_folder, capfd):
+    if COMM.rank == 0:
+        (shared_folder / "a.msh").write_bytes(msh.contents(*msh.SQUARE))
+    words = "--family", family, "--degree", 2, "--mesh", shared_folder / "a.msh", "--output", shared_folder / "x.json"
+    command("mass", *words, "--time-loop", 4)
+    assert "| Fischer 3 " in COMM.bcast(capfd.readouterr().out)
+    for row in results.read(shared_folder / "x.json")["runs"]:
+        assert row["true_residual"] <= 1e-8
+        assert row["extra"]["solves_done"] == solves
 
 
 def test_help_lists_our_options_in_a_block_script():
