@@ -2,11 +2,12 @@
 
 import enum
 import io
+import re
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from contextlib import redirect_stderr
 
+import numpy as np
 from mpi4py import MPI
 
 
@@ -64,27 +65,52 @@ def warn(comm: MPI.Intracomm, message: str) -> None:
         warnings.warn(f"petsc-bras: {message}", RuntimeWarning, stacklevel=2)
 
 
-@contextmanager
-def together(comm: MPI.Intracomm) -> Iterator[None]:
-    """Raise a BrasError on every rank if the body raises on any. The body must not communicate. Collective."""
-    fault = None
-    try:
-        yield
-    except Exception as error:
-        fault = error
+def _text_of(error: BaseException | None) -> str:
+    """Return an error's message on one line, without the traceback that PETSc puts into its own."""
+    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
+    return ": ".join(line for line in lines if "() at " not in line and "petsc.org" not in line)
 
-    first_rank = comm.allreduce(comm.size if fault is None else comm.rank, op=MPI.MIN)
-    if first_rank == comm.size:
-        return
 
-    if isinstance(fault, BrasError):
-        report = str(fault), fault.refusal
-        cause = None
-    else:
-        report = f"{type(fault).__name__} on rank {first_rank}: {fault}", None
-        cause = fault
-    message, refusal = comm.bcast(report, root=first_rank)
-    raise BrasError(message, refusal=refusal) from cause
+class together:
+    """Context manager that raises a BrasError on every rank if its body raises on any. Collective.
+
+    The body must not communicate.
+    """
+
+    # A generator here would put the exception into a reference cycle. That would keep the callers' PETSc objects alive
+    # on some ranks longer than on others, and PETSc's next collective call could hang.
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, fault: BaseException | None, traceback: object) -> None:
+        if fault is not None and not isinstance(fault, Exception):  # such as an interrupt
+            return
+        comm = self._comm
+        first_rank = comm.allreduce(comm.size if fault is None else comm.rank, op=MPI.MIN)
+        if first_rank == comm.size:
+            return
+
+        if isinstance(fault, BrasError):
+            report = str(fault), fault.refusal
+            cause = None
+        else:
+            report = f"{type(fault).__name__} on rank {first_rank}: {_text_of(fault)}", None
+            cause = fault
+        message, refusal = comm.bcast(report, root=first_rank)
+        raise BrasError(message, refusal=refusal) from cause
+
+
+def reserve(size: int) -> None:
+    """Raise MemoryError unless so many bytes can be allocated now.
+
+    Inside `together`, it guards a collective call that follows, in which a rank that ran out of memory would leave the
+    others waiting. The memory is never touched, so this costs next to nothing.
+    """
+    np.empty(size, np.uint8)
 
 
 def all_arrive(comm: MPI.Intracomm, seconds: float) -> bool:

@@ -10,18 +10,28 @@ from .probe import noise
 
 
 class TrueOperator:
-    """A matrix on arrays of this rank's rows. `diagonal` is its own on the constrained `rows`. Collective."""
+    """The user's matrix, applied to arrays of this rank's rows. Collective.
+
+    `rows` are the constrained rows, and `diagonal` holds the matrix's entries on them.
+    """
 
     def __init__(self, matrix: PETSc.Mat, rows: Array, diagonal: Array) -> None:
-        self.matrix, self.comm, self.rows, self.diagonal = matrix, matrix.comm.tompi4py(), rows, diagonal
+        self.matrix = matrix
+        self.comm = matrix.comm.tompi4py()
+        self.rows = rows
+        self.diagonal = diagonal
         #: Whether the matrix may stand in for an adjoint that it lacks.
         self.is_hermitian = False
-        #: For the matrix and for its adjoint, orthonormal rows that span what no product can reach.
+        #: By whether it is the adjoint: orthonormal rows that span the complement of its range.
         self.unreachable: dict[bool, Array] = {}
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
     def times(self, x: Array, *, adjoint: bool) -> Array:
-        self._vectors = source, target = self._vectors or self.matrix.createVecs()
+        """Return the product of the matrix, or of its adjoint, with x."""
+        if not self._vectors:
+            self._vectors = self.matrix.createVecs()
+        source, target = self._vectors
+
         if not adjoint or (self.is_hermitian and not plugin.has_transpose(self.matrix)):
             source.array[:] = x
             self.matrix.mult(source, target)
@@ -31,23 +41,28 @@ class TrueOperator:
         return np.conjugate(target.array_r)
 
     def consistent(self, f: Array, *, adjoint: bool) -> Array:
-        """f without its unreachable part."""
-        if (basis := self.unreachable.get(adjoint)) is None:
+        """Return the part of f that lies in the range."""
+        basis = self.unreachable.get(adjoint)
+        if basis is None:
             return f
         return f - self.comm.allreduce(basis.conj() @ f) @ basis
 
     def residual(self, b: Array, x: Array, *, adjoint: bool) -> Array:
-        product = self.times(x, adjoint=adjoint)
-        return self.consistent(np.subtract(b, product, out=product), adjoint=adjoint)
+        """Return the part of b - A x that lies in the range."""
+        residual = self.times(x, adjoint=adjoint)
+        np.subtract(b, residual, out=residual)
+        return self.consistent(residual, adjoint=adjoint)
 
     def terms(self, x: Array, *, adjoint: bool) -> Array:
-        """About the size of the terms in each row of the product: under random signs they do not cancel."""
-        return self.times(x * np.sign(noise(len(x), self.comm.rank).real), adjoint=adjoint)
+        """Return about the size of the terms in each row of A x. Under random signs they do not cancel."""
+        signs = np.sign(noise(len(x), self.comm.rank).real)
+        return self.times(x * signs, adjoint=adjoint)
 
     def solve_fixed(self, f: Array, x: Array, *, adjoint: bool) -> None:
-        """x += the solution on the constrained rows."""
+        """Add to x the solution for f on the constrained rows."""
         if len(self.rows):
-            x[self.rows] += f[self.rows] / (self.diagonal.conj() if adjoint else self.diagonal)
+            diagonal = self.diagonal.conj() if adjoint else self.diagonal
+            x[self.rows] += f[self.rows] / diagonal
 
     def destroy(self) -> None:
         destroy(*self._vectors)

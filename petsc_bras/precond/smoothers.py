@@ -1,4 +1,7 @@
-"""The smoothers of the trace system. Each adds minus its approximate inverse of a vector to another. Collective."""
+"""The smoothers of the trace system H. Collective throughout.
+
+A smoother's `subtract` takes its approximate solution for one vector away from another vector.
+"""
 
 import functools
 import itertools
@@ -6,10 +9,9 @@ import itertools
 import numpy as np
 from petsc4py import PETSc
 
-from ..core import costs
 from ..core.elements import chunks
-from ..core.errors import BrasError, Refusal, together
-from ..core.inner import create_inner, destroy, set_up_inner, supplied
+from ..core.errors import BrasError, Refusal, reserve, together
+from ..core.inner import create_inner, destroy, options_under, set_up_inner, supplied
 from ..core.operators import VecOperator, conjugated
 from ..core.probe import noise
 from ..core.spectrum import lanczos
@@ -17,30 +19,53 @@ from ..native import loop
 from ..native.kernels import Array, kernels
 from ..native.loop import PartsOperator
 from ..native.parts import Blocks, Encoding
-from ..native.plugin import SCALAR
-from ..reduce.hybridization import HybridSystem
+from ..native.plugin import INDEX, SCALAR
+from ..reduce.hybridization import Hybridization
+from . import costs
 
-#: Smoothing before and after the correction halves the iterations, for three products with H in place of one. That pays
-#: up to this many traces on a cell.
-MOST_TRACES_IN_TURN = 16
-#: The cycle is positive definite if the smoother's product with H has no eigenvalue above 2. The most facets of a cell
-#: bound those of block Jacobi. Those of an incomplete factor are estimated in some steps of Lanczos, with a margin.
-DAMPING, LANCZOS_STEPS, LANCZOS_MARGIN = 1.98, 10, 1.1
+#: Smoothing before and after the coarse correction halves the iterations, for three products with H in place of one.
+#: That pays up to this many traces on a cell.
+MOST_TRACES_MULTIPLICATIVE = 16
+#: The cycle is positive definite if the smoother times H has no eigenvalue above 2. The smoother is damped to this.
+LARGEST_EIGENVALUE = 1.98
+#: That eigenvalue is estimated for an incomplete factor in so many steps of Lanczos, and raised by this margin.
+LANCZOS_STEPS = 10
+LANCZOS_MARGIN = 1.1
+#: An incomplete factor and its assembled matrix take at most so many numbers and indices for each entry of H.
+INCOMPLETE_COPIES = 4
 _SMOOTH_EVENT = PETSc.Log.Event("BRASFacetSolve")
 
 
-def _facet_inverses(starts: Array, size: int, entries: Array, multiple: float) -> Blocks:
-    """Of the facets that have `size` traces, whose rows of H are in `entries`."""
-    lanes, offsets = kernels.lanes, np.arange(size, dtype=np.int32)
+def _hermitian_product_cost(system: Hybridization) -> float:
+    return sum(costs.cells_product(len(cells.batches.cells), cells.inverses.m) for cells in system.classes)
+
+
+def product_cost(system: Hybridization) -> float:
+    """Return the predicted cost of a product with H on this rank."""
+    return _hermitian_product_cost(system) * (1 if system.is_hermitian else 3)
+
+
+def _entries(system: Hybridization) -> int:
+    """Return the entries of the cells' shares of H on this rank."""
+    return sum(len(cells.batches.cells) * cells.inverses.m**2 for cells in system.classes)
+
+
+def _facet_inverses(starts: Array, size: int, rows: Array, multiple: float) -> Blocks:
+    """Return a multiple of the inverse diagonal blocks of the facets with `size` traces, whose `rows` are given."""
+    lanes = kernels.lanes
     padding = -len(starts) % lanes
-    index = np.pad(starts.astype(np.int32), (0, padding), mode="edge").reshape(-1, 1, lanes) + offsets[:, None]
+    firsts = np.pad(starts.astype(np.int32), (0, padding), mode="edge").reshape(-1, 1, lanes)
+    index = firsts + np.arange(size, dtype=np.int32)[:, None]
     part = Blocks(Encoding.PACKED, SCALAR, index)
+
     row, column = np.tril_indices(size)
     for span in chunks(len(index), size * size * lanes):
-        packed = np.ascontiguousarray(entries[index[span][:, row], column[:, None]])
+        packed = np.ascontiguousarray(rows[index[span][:, row], column[:, None]])
         diagonal = np.ascontiguousarray(packed[:, row == column])
         weight = np.ones_like(diagonal)
-        weight[-1, :, lanes - padding * (span.stop == len(index)) :] = 0
+        if span.stop == len(index):
+            weight[-1, :, lanes - padding :] = 0
+
         factor, growth = kernels.invert(packed, diagonal, weight)
         if not np.isfinite(growth).all():
             raise BrasError(
@@ -52,81 +77,108 @@ def _facet_inverses(starts: Array, size: int, entries: Array, multiple: float) -
     return part
 
 
-def product_work(system: HybridSystem) -> float:
-    """The predicted cost of a product with H on this rank."""
-    cells = sum(costs.cells_product(len(item.batches.cells), item.inverses.m) for item in system.classes)
-    return cells * (1 if system.is_hermitian else 3)
-
-
 class FacetJacobi:
-    """The inverses of the diagonal blocks of H's Hermitian part."""
+    """Block Jacobi on the traces of each facet, for the Hermitian part of H."""
 
-    def __init__(self, system: HybridSystem) -> None:
-        traces, facets = system.traces, max(system.traces.neighbours, 1)
-        self.in_turn, self._operator = traces.width * facets <= MOST_TRACES_IN_TURN, PartsOperator(_SMOOTH_EVENT)
-        self.name, self.hermitian_part = f"block Jacobi on facets of up to {traces.width} traces", system.operator
-        starts, multiple = (
-            traces.starts[traces.starts <= traces.numbering.size],
-            -DAMPING / facets if self.in_turn else -1,
-        )
-        with together(traces.numbering.comm):
-            sizes, entries = np.diff(starts), system.values.sums[:, 2:]
+    title = "block Jacobi"
+
+    def __init__(self, system: Hybridization, owner: PETSc.PC) -> None:
+        traces = system.traces
+        self.name = f"block Jacobi on facets of up to {traces.width} traces"
+        self._system = system
+
+        # The most facets of a cell bound the eigenvalues of block Jacobi times H.
+        facets = max(traces.neighbours, 1)
+        #: Whether it is applied before and after the coarse correction, rather than added to that.
+        self.is_multiplicative = traces.width * facets <= MOST_TRACES_MULTIPLICATIVE
+        damping = LARGEST_EIGENVALUE / facets if self.is_multiplicative else 1
+
+        self._operator = PartsOperator(_SMOOTH_EVENT)
+        with together(system.reduced.comm):
+            starts = traces.starts[traces.starts <= system.reduced.size]
+            sizes = np.diff(starts)
+            rows = system.values.sums[:, 2:]
             present = np.flatnonzero(np.bincount(sizes)).tolist()
-            self._operator.install(
-                [_facet_inverses(starts[:-1][sizes == k], k, entries, multiple) for k in present], []
-            )
+            parts = [_facet_inverses(starts[:-1][sizes == size], size, rows, -damping) for size in present]
+            self._operator.install(parts, [])
 
     @staticmethod
-    def work(system: HybridSystem) -> float:
-        """The predicted cost of a cycle's smoothing and residuals on this rank."""
-        once = costs.cells_product(system.reduced.size // system.traces.width, system.traces.width)
-        in_turn = system.traces.width * system.traces.neighbours <= MOST_TRACES_IN_TURN
-        return 2 * (once + product_work(system) / (1 if system.is_hermitian else 3)) if in_turn else once
+    def set_up_cost(system: Hybridization) -> float:
+        """Return 0, as the set-up is negligible beside that of the coarse level."""
+        return 0
 
-    def add(self, x: Array, y: Array, *, adjoint: bool) -> None:
-        self._operator.add(x, y)
+    @staticmethod
+    def cycle_cost(system: Hybridization) -> float:
+        """Return the predicted cost of one cycle's smoothing and residuals on this rank."""
+        traces = system.traces
+        once = costs.cells_product(system.reduced.size // traces.width, traces.width)
+        if traces.width * traces.neighbours > MOST_TRACES_MULTIPLICATIVE:
+            return once
+        return 2 * (once + _hermitian_product_cost(system))
 
-    def add_product(self, x: Array, y: Array, *, adjoint: bool) -> None:
-        """By the matrix that this smooths."""
-        self.hermitian_part.add(x, y)
+    def subtract(self, r: Array, y: Array, *, adjoint: bool) -> None:
+        self._operator.add(r, y)
+
+    def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
+        """Add to r the product of y with the matrix that this smooths."""
+        self._system.operator.add(y, r)
 
     def destroy(self) -> None:
-        pass
+        """Do nothing, as it holds no object of PETSc's."""
 
 
 class IncompleteFactor:
-    """Each rank's own, without fill and in the reverse Cuthill-McKee order, which follows thin layers."""
+    """ICC or ILU of each rank's part of H, in the reverse Cuthill-McKee order, which follows thin layers.
 
-    in_turn = True
+    Creating it raises BrasError on all ranks if it breaks down, or is not definite as the matrix is.
+    """
 
-    def __init__(self, system: HybridSystem, owner: PETSc.PC) -> None:
-        pc = create_inner(owner, "smoother_", "bjacobi")
-        self._system, self.pc, self._matrix, self._damping = system, pc, system.assembled(), 1.0
+    title = "an incomplete factor"
+    is_multiplicative = True
+
+    def __init__(self, system: Hybridization, owner: PETSc.PC) -> None:
+        with together(system.reduced.comm):
+            reserve(INCOMPLETE_COPIES * (SCALAR.itemsize + INDEX.itemsize) * _entries(system))
+
+        self._system = system
+        self._matrix = system.assembled()
         self._vectors = self._matrix.createVecs()
-        kind = "icc" if system.is_hermitian and SCALAR.kind == "f" else "ilu"
-        shift = "positive_definite" if kind == "icc" else "nonzero"  # PETSc's ILU with inodes crashes on the first
-        pc.setOperators(self._matrix)
-        with supplied(
-            pc.getOptionsPrefix() + "sub_pc_",
-            {"type": kind, "factor_mat_ordering_type": "rcm", "factor_shift_type": shift},
-        ):
-            pc.setFromOptions()
-            set_up_inner(owner, pc)
-        self.name = f"an incomplete factor ({kind})"
-        #: False if it has broken down, or is not definite as the matrix is.
-        self.is_usable = not owner.getFailedReason()
-        owner.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.pc = create_inner(owner, "smoother_", "bjacobi")
+        self.pc.setOperators(self._matrix)
+        self._damping = 1.0
         try:
-            if system.is_hermitian and self.is_usable:
-                self._damping = min(1, DAMPING / (LANCZOS_MARGIN * self._largest_eigenvalue()))
-        except BrasError:
-            self.is_usable = False
+            self._factorise(owner)
+            if system.is_hermitian:
+                self._damping = min(1, LARGEST_EIGENVALUE / (LANCZOS_MARGIN * self._largest_eigenvalue()))
+        except BaseException:
+            self.destroy()
+            raise
+
+    def _factorise(self, owner: PETSc.PC) -> None:
+        kind = "icc" if self._system.is_hermitian and SCALAR.kind == "f" else "ilu"
+        self.name = f"an incomplete factor ({kind})"
+        # PETSc's ILU crashes under the first of these shifts if the matrix has inodes.
+        shift = "positive_definite" if kind == "icc" else "nonzero"
+        defaults = {"pc_type": kind, "pc_factor_mat_ordering_type": "rcm", "pc_factor_shift_type": shift}
+
+        # The factor is the solver of each block. It also takes the options that are given without "sub_".
+        prefix = self.pc.getOptionsPrefix()
+        for name in options_under(prefix + "pc_factor_"):
+            defaults["pc_factor_" + name] = PETSc.Options(prefix).getString("pc_factor_" + name)
+        with supplied(prefix + "sub_", defaults):
+            self.pc.setFromOptions()
+            set_up_inner(owner, self.pc)
+
+        if owner.getFailedReason():
+            owner.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            raise BrasError("it has broken down")
 
     def _largest_eigenvalue(self) -> float:
-        matrix, inverse = (VecOperator(function, self._matrix) for function in (self._matrix.mult, self.pc.apply))
-        matrix.add(
-            noise(self._system.reduced.size, self.pc.comm.rank), start := np.zeros(self._system.reduced.size, SCALAR)
-        )
+        matrix = VecOperator(self._matrix.mult, self._matrix)
+        inverse = VecOperator(self.pc.apply, self._matrix)
+        size = self._system.reduced.size
+        start = np.zeros(size, SCALAR)
+        matrix.add(noise(size, self.pc.comm.rank), start)
         try:
             steps = lanczos(matrix, inverse, functools.partial(loop.total, self._matrix), start)
             return max((high.value for _, _, high in itertools.islice(steps, LANCZOS_STEPS)), default=1)
@@ -134,25 +186,29 @@ class IncompleteFactor:
             destroy(matrix, inverse)
 
     @staticmethod
-    def entries(system: HybridSystem) -> float:
-        """About those of H on this rank."""
-        return sum(len(item.batches.cells) * item.inverses.m**2 for item in system.classes)
+    def set_up_cost(system: Hybridization) -> float:
+        """Return the predicted cost of assembling H and factorising it, on this rank."""
+        return costs.MACHINE.petsc_set_up_overhead + costs.MACHINE.incomplete_set_up_entry * _entries(system)
 
-    @classmethod
-    def work(cls, system: HybridSystem) -> float:
-        return 2 * (1.3 * cls.entries(system) + costs.vectors(system.reduced.size, 20) + product_work(system))
+    @staticmethod
+    def cycle_cost(system: Hybridization) -> float:
+        """Return the predicted cost of one cycle's smoothing and residuals on this rank."""
+        once = costs.MACHINE.incomplete_solve_entry * _entries(system) + costs.vector_passes(system.reduced.size, 20)
+        return 2 * (once + product_cost(system))
 
-    def add(self, x: Array, y: Array, *, adjoint: bool) -> None:
+    def subtract(self, r: Array, y: Array, *, adjoint: bool) -> None:
         source, target = self._vectors
-        source.array[:] = x
-        (conjugated(self.pc.applyTranspose) if adjoint and not self._system.is_hermitian else self.pc.apply)(
-            source, target
-        )
+        source.array[:] = r
+        if adjoint and not self._system.is_hermitian:
+            conjugated(self.pc.applyTranspose)(source, target)
+        else:
+            self.pc.apply(source, target)
         target.scale(-self._damping)
         y += target.array_r
 
-    def add_product(self, x: Array, y: Array, *, adjoint: bool) -> None:
-        self._system.add_product(x, y, adjoint=adjoint)
+    def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
+        """Add to r the product of y with the matrix that this smooths."""
+        self._system.add_product(y, r, adjoint=adjoint)
 
     def destroy(self) -> None:
         destroy(self.pc, self._matrix, *self._vectors)

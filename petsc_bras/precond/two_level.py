@@ -1,120 +1,118 @@
-"""The two levels that precondition H: a smoother, and one constant a cell."""
+"""The two-level preconditioner of the trace system: a smoother, and a correction by one constant for each cell."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Mapping
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_array
 
-from ..core.inner import destroy, gamg, set_up_inner, supplied
-from ..core.matrices import from_rows
+from ..core.inner import destroy, supplied
 from ..native.kernels import Array
-from ..native.plugin import EPSILON, INDEX, SCALAR
-from ..reduce.hybridization import HybridSystem
-from ..reduce.traces import Traces
-from .smoothers import Smoother
+from ..reduce.hybridization import Hybridization
+from . import costs
+from .base import Cost, Preconditioner
+from .smoothers import IncompleteFactor, Smoother, product_cost
+from .trace_coarse import CoarseLevel
 
-#: Z^H H Z is singular under all-flux conditions, and where Z has a chequerboard in its null space. Raising its
-#: diagonal by this fraction keeps the factorisation of the coarsest level finite.
-COARSE_SHIFT = 1e4 * EPSILON
-
-
-def diagonal(traces: Traces, sums: Array) -> Array:
-    """That of H, ghosted."""
-    rows = np.arange(traces.numbering.total)
-    return np.append(sums[rows, 2 + rows - traces.facet[:-1]], 1)
-
-
-def cell_modes(traces: Traces, sums: Array) -> Array:
-    """The entries of Z in the columns `traces.cells`. Its rows add up to the trace of the function 1."""
-    entries = diagonal(traces, sums)
-    return sums[:, :2] / np.where(entries == 0, 1, entries)[:, None]
+#: The iterations that a solve is expected to take before any has been seen.
+USUAL_ITERATIONS = 22
+#: An incomplete factor is expected to divide the iterations of block Jacobi by this.
+INCOMPLETE_GAIN = 6
+#: It is not expected to take fewer iterations than this.
+FEWEST_ITERATIONS = 12
+#: An iteration of PETSc's Krylov method with a two-level cycle reads or writes about so many vectors.
+VECTOR_PASSES = 20
 
 
-def restriction(traces: Traces, modes: Array) -> PETSc.Mat:
-    """Z^H as a new AIJ matrix. Collective."""
-    size = traces.numbering.size
-    csr = modes[:size].flatten(), traces.cells[:size].flatten(), np.arange(0, 2 * size + 1, 2, dtype=INDEX)
-    z = from_rows(csr_array(csr, (size, traces.all_cells)), traces.cell_count, traces.numbering.comm)
-    adjoint = z.hermitianTranspose(PETSc.Mat())
-    z.destroy()
-    return adjoint
+class TwoLevel(Preconditioner):
+    """Two-level method for the traces.
 
-
-def coarse_matrix(system: HybridSystem, modes: Array) -> PETSc.Mat:
-    """The real part of Z^H H Z as a new AIJ matrix: on a complex one GAMG's cycle is not Hermitian. Collective."""
-    traces = system.traces
-    size, reach = traces.neighbours + 1, traces.neighbours**2 + 1
-    sizes, lengths = (traces.cell_count, traces.all_cells), (min(reach, traces.cell_count), reach)
-    matrix = PETSc.Mat().createAIJ([sizes] * 2, nnz=lengths, comm=traces.numbering.comm)
-    # Preallocation sets this only on ranks that have rows, and assembly hangs unless all ranks agree on it.
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    own = traces.first_cell + np.arange(traces.cell_count, dtype=INDEX)[:, None]
-    if len(own):
-        matrix.setValuesRCV(own, own, np.zeros(own.shape, SCALAR), addv=True)
-    for item in system.classes:
-        for span in item.batches.chunks(size * size):
-            columns, blocks = item.inverses.galerkin(span, modes, traces.cells, size)
-            matrix.setValuesRCV(columns, columns, blocks, addv=True)
-    matrix.assemble()
-    matrix.realPart()
-    entries = matrix.getDiagonal()
-    entries.array[:] = np.where(entries.array_r == 0, 1, (1 + COARSE_SHIFT) * entries.array_r.real)
-    matrix.setDiagonal(entries)
-    entries.destroy()
-    matrix.setOption(PETSc.Mat.Option.SPD if SCALAR.kind == "f" else PETSc.Mat.Option.HERMITIAN, True)
-    return matrix
-
-
-def coarse_defaults(coarse: PETSc.PC) -> AbstractContextManager[None]:
-    """Our tuning of GAMG, unless the user has chosen another type.
-
-    Squaring a graph that already joins neighbours' neighbours is most of the set-up at degree 1. But on several ranks
-    PETSc's other way, MIS-2, miscounts isolated aggregates, and then never ends.
+    Parameters
+    ----------
+    smoother_type
+        The class of its smoother.
+    owner
+        The PC of the trace KSP, whose prefix and error policy the inner solvers inherit.
+    options
+        The user's options under that prefix. They may have left the database by the time of the set-up.
     """
-    prefix = coarse.getOptionsPrefix()
-    tuned = gamg(aggressive=True) | {"pc_gamg_aggressive_square_graph": coarse.comm.size > 1}
-    return supplied(prefix, tuned if PETSc.Options(prefix).getString("pc_type", coarse.getType()) == "gamg" else {})
 
+    usual_iterations = USUAL_ITERATIONS
 
-class TwoLevels:
-    """A `smoother`, and the correction Z (Z^H H Z)^-1 Z^H by `coarse`, which stays the caller's."""
+    def __init__(
+        self,
+        system: Hybridization,
+        smoother_type: type[Smoother],
+        coarse: CoarseLevel,
+        owner: PETSc.PC,
+        options: Mapping[str, str],
+    ) -> None:
+        self.name = f"iteration with {smoother_type.title}"
+        self._system = system
+        self._smoother_type = smoother_type
+        self._coarse = coarse
+        self._owner = owner
+        self._options = options
 
-    def __init__(self, system: HybridSystem, smoother: Smoother, owner: PETSc.PC, coarse: PETSc.PC) -> None:
-        traces, self.smoother = system.traces, smoother
-        self._defect = owner.getOperators()[0].createVecLeft()
-        self._owned, self.coarse = [self._defect], None
-        if not traces.numbering.comm.allreduce(bool((modes := cell_modes(traces, system.values.sums)).any())):
-            return  # there is no second field
-        self._restriction, matrix = restriction(traces, modes), coarse_matrix(system, modes)
-        self._rhs, self._correction = matrix.createVecs()
-        self._owned += [self._restriction, matrix, self._rhs, self._correction]
-        self.coarse = coarse
-        coarse.setOperators(matrix)
-        with coarse_defaults(coarse):
-            set_up_inner(owner, coarse)
+        machine = costs.MACHINE
+        links = system.traces.cell_count * system.traces.neighbours
+        krylov = machine.petsc_iteration_overhead + costs.vector_passes(system.reduced.size, VECTOR_PASSES)
+        cycle = machine.coarse_cycle_link * links + smoother_type.cycle_cost(system)
+        self.iteration_cost, self._coarse_set_up_cost, self._smoother_set_up_cost = costs.on_worst_rank(
+            system.reduced.comm,
+            krylov + product_cost(system) + cycle,
+            machine.petsc_set_up_overhead + machine.coarse_set_up_link * links,
+            smoother_type.set_up_cost(system),
+        )
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec, *, adjoint: bool) -> None:
-        load, defect, result, smoother = x.array_r, self._defect.array, y.array, self.smoother
-        result.fill(0)
-        smoother.add(np.negative(load, out=defect), result, adjoint=adjoint)
-        if self.coarse is None:
+    def predict(self, iterations: float) -> Cost:
+        set_up = self._smoother_set_up_cost
+        if not self._coarse.users:
+            set_up += self._coarse_set_up_cost
+        if self._smoother_type is IncompleteFactor:
+            iterations = max(iterations / INCOMPLETE_GAIN, FEWEST_ITERATIONS)
+        return Cost(set_up, iterations * self.iteration_cost)
+
+    def set_up(self) -> None:
+        with supplied(self._owner.getOptionsPrefix(), self._options):
+            self._smoother = self._smoother_type(self._system, self._owner)
+            self._defect = self._owner.getOperators()[0].createVecLeft()
+            self.is_set_up = True
+            try:
+                self._coarse.acquire()
+            except BaseException:
+                self.destroy()
+                raise
+
+    def apply(self, r: Array, y: Array, *, adjoint: bool) -> None:
+        # The defect is H y - r, so that each stage subtracts its correction.
+        smoother = self._smoother
+        defect = self._defect.array
+        np.negative(r, out=defect)
+        smoother.subtract(defect, y, adjoint=adjoint)
+        if self._coarse.is_empty:
             return
-        if smoother.in_turn:
-            smoother.add_product(result, defect, adjoint=adjoint)
-        self._restriction.mult(self._defect, self._rhs)
-        self._rhs.scale(-1)
-        self.coarse.apply(self._rhs, self._correction)
-        self._restriction.multHermitianAdd(self._correction, y, y)
-        if smoother.in_turn:
-            smoother.add_product(result, np.negative(load, out=defect), adjoint=adjoint)
-            smoother.add(defect, result, adjoint=adjoint)
+
+        if smoother.is_multiplicative:
+            smoother.add_product(y, defect, adjoint=adjoint)
+        self._coarse.subtract(self._defect, y)
+
+        if smoother.is_multiplicative:
+            np.negative(r, out=defect)
+            smoother.add_product(y, defect, adjoint=adjoint)
+            smoother.subtract(defect, y, adjoint=adjoint)
 
     def describe(self) -> str:
-        joint = "before and after" if self.smoother.in_turn else "added to"
-        return self.smoother.name + ("" if self.coarse is None else f", {joint} this solver on one constant a cell:")
+        if self._coarse.is_empty:
+            return self._smoother.name
+        relation = "before and after" if self._smoother.is_multiplicative else "added to"
+        return f"{self._smoother.name}, {relation} this solver on one constant a cell:"
+
+    def inner(self) -> PETSc.PC | None:
+        return None if self._coarse.is_empty else self._coarse.pc
 
     def destroy(self) -> None:
-        if self.coarse is not None:
-            self.coarse.reset()
-        destroy(self.smoother, *self._owned)
+        if self.is_set_up:
+            self._coarse.release()
+            destroy(self._smoother, self._defect)
+            del self._smoother
+        self.is_set_up = False

@@ -1,77 +1,103 @@
-"""The null spaces of H and of its adjoint, from those that are set on the whole system. Collective."""
+"""The null spaces of the trace matrix H and of its adjoint, from those that are set on the whole system. Collective."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..native.fronts import Piece
 from ..native.kernels import Array, kernels
 from ..native.plugin import EPSILON, SCALAR
-from ..precond.two_level import cell_modes, diagonal
-from .hybridization import HybridSystem
+from .hybridization import Hybridization
 
 #: A vector is in H's null space if H takes it to less than this times what H's diagonal would.
 NULL_TOLERANCE = EPSILON**0.5
 
 
-def _declared(matrices: Sequence[PETSc.Mat]) -> Iterator[Array]:
-    spaces = [space for m in matrices for space in (m.getNullSpace(), m.getTransposeNullSpace()) if space]
-    for space in {space.id: space for space in spaces}.values():
-        yield from (vector.array_r for vector in space.getVecs())
+def _declared_vectors(matrices: Sequence[PETSc.Mat]) -> Iterator[Array]:
+    """Yield the vectors of the null spaces that the user has set on these matrices."""
+    spaces = {}
+    for matrix in matrices:
+        for space in (matrix.getNullSpace(), matrix.getTransposeNullSpace()):
+            if space:
+                spaces[space.id] = space
+    for space in spaces.values():
+        for vector in space.getVecs():
+            yield vector.array_r
         if space.hasConstant():
             yield np.ones(matrices[0].getLocalSize()[0])
 
 
-def constant_trace(system: HybridSystem) -> Array:
-    """That of the function 1."""
-    return cell_modes(system.traces, system.values.sums)[: system.traces.numbering.size].sum(axis=1)
+def constant_trace(system: Hybridization) -> Array:
+    """Return the trace of the function 1."""
+    return system.cell_modes()[: system.reduced.size].sum(axis=1)
 
 
-def orthonormal(rows: Array, system: HybridSystem) -> Array:
-    """A basis of the rows' span."""
-    gram = system.numbering.comm.allreduce(rows @ rows.conj().T)
+def orthonormal(rows: Array, comm: MPI.Intracomm) -> Array:
+    """Return orthonormal rows with the same span as these distributed ones."""
+    gram = comm.allreduce(rows @ rows.conj().T)
     lengths = np.sqrt(gram.diagonal().real)
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     kept = values > NULL_TOLERANCE
     return (vectors[:, kept] / np.sqrt(values[kept])).conj().T @ (rows / lengths[:, None])
 
 
-def null_traces(system: HybridSystem, matrices: Sequence[PETSc.Mat]) -> dict[bool, Array]:
-    """By whether it is the adjoint, orthonormal rows. A side without a null space is left out."""
-    if not (declared := [*_declared(matrices)]):
+def _is_null(system: Hybridization, y: Array, *, adjoint: bool) -> bool:
+    product = np.zeros(system.reduced.size, SCALAR)
+    system.add_product(y, product, adjoint=adjoint)
+    by_diagonal = system.reduced_diagonal() * y
+    squares = np.array([np.vdot(product, product).real, np.vdot(by_diagonal, by_diagonal).real])
+    image, bound = system.reduced.comm.allreduce(squares)
+    return bool(image < NULL_TOLERANCE**2 * bound)
+
+
+def null_traces(system: Hybridization, matrices: Sequence[PETSc.Mat]) -> dict[bool, Array]:
+    """Return the null spaces as orthonormal rows, by whether it is the adjoint's. An empty one is left out."""
+    declared = [*_declared_vectors(matrices)]
+    if not declared:
         return {}
-    comm, size, found = system.numbering.comm, system.traces.numbering.size, {}
-    scale = diagonal(system.traces, system.values.sums)[:size]
 
-    def is_null(y: Array, adjoint: bool) -> bool:
-        system.add_product(y, product := np.zeros(size, SCALAR), adjoint=adjoint)
-        image, bound = comm.allreduce(np.array([np.vdot(v, v).real for v in (product, scale * y)]))
-        return bool(image < NULL_TOLERANCE**2 * bound)
-
+    found = {}
     candidates = [constant_trace(system)]
-    for adjoint in (False,) if system.values.is_hermitian else (False, True):
+    for adjoint in (False,) if system.is_hermitian else (False, True):
         # A null space of the transpose is the conjugate of the adjoint's.
         candidates += [system.traces_of(z.conj() if adjoint else z, adjoint=adjoint) for z in declared]
-        if null := [y for y in candidates if is_null(y, adjoint)]:
-            found[adjoint] = orthonormal(np.array(null), system)
-    return {True: found[False]} | found if found and system.values.is_hermitian else found
+        null = [y for y in candidates if _is_null(system, y, adjoint=adjoint)]
+        if null:
+            found[adjoint] = orthonormal(np.array(null), system.reduced.comm)
+
+    if found and system.is_hermitian:
+        found[True] = found[False]
+    return found
 
 
-def pins(system: HybridSystem, null: Array) -> Piece:
-    """Additions to as many diagonal entries of H as it has null vectors. They make it regular, and leave a consistent
-    system's solution a solution."""
-    comm, entries = system.numbering.comm, diagonal(system.traces, system.values.sums)[: system.reduced.size]
-    weighted = null * np.sqrt(np.abs(entries))
-    own = scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: len(null)] if weighted.size else np.zeros(0, int)
-    offers = comm.allgather(weighted[:, own])
-    chosen = scipy.linalg.qr(np.hstack(offers), mode="r", pivoting=True)[1][: len(null)]
-    chosen -= sum(offer.shape[1] for offer in offers[: comm.rank])
-    rows = own[chosen[(chosen >= 0) & (chosen < len(own))]]
-    index, values = (
-        np.full((len(rows), 1, kernels.lanes), -1, np.int32),
-        np.zeros((len(rows), 1, kernels.lanes), SCALAR),
-    )
-    index[:, 0, 0], values[:, 0, 0] = rows, entries[rows]
+def _pivot_columns(matrix: Array) -> Array:
+    """Return as many columns as the matrix has rows, chosen by pivoted QR to be the most independent."""
+    if not matrix.size:
+        return np.zeros(0, int)
+    return scipy.linalg.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]
+
+
+def pins(system: Hybridization, null: Array) -> Piece:
+    """Return additions to as many diagonal entries of H as it has null vectors.
+
+    They make H regular, so that it can be factorised. A solution of a consistent system remains a solution.
+    """
+    comm = system.reduced.comm
+    diagonal = system.ghosted_diagonal()[: system.reduced.size]
+    weighted = null * np.sqrt(np.abs(diagonal))
+
+    # Each rank proposes its best rows, and all ranks choose the same among the proposals.
+    proposed = _pivot_columns(weighted)
+    proposals = comm.allgather(weighted[:, proposed])
+    chosen = _pivot_columns(np.hstack(proposals))
+    chosen -= sum(proposal.shape[1] for proposal in proposals[: comm.rank])
+    rows = proposed[chosen[(chosen >= 0) & (chosen < len(proposed))]]
+
+    index = np.full((len(rows), 1, kernels.lanes), -1, np.int32)
+    values = np.zeros((len(rows), 1, kernels.lanes), SCALAR)
+    index[:, 0, 0] = rows
+    values[:, 0, 0] = diagonal[rows]
     return Piece(index, values)

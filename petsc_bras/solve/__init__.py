@@ -1,1 +1,1 @@
-"""Whole solves: reduce, solve the reduced system, recover, check and refine. Read refinement.py first."""
+"""Whole solves. Start with pipeline.py, which shows the stages, and selector.py, which chooses the preconditioner."""

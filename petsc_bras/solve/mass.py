@@ -1,149 +1,136 @@
-"""Mass solves: on the cells' skeleton if they are the operator, and else on the operator itself. All collective."""
+"""The solver of -ksp_type bras: the pipeline with static condensation, BRAS and the iterations in C."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..cells.fast.summed import SummedCells
-from ..core import costs, spectrum
 from ..core.fields import RowFields
 from ..core.inner import destroy
 from ..core.probe import MISMATCH_LIMIT, noise, times, uncoupled
 from ..core.true_operator import TrueOperator
-from ..native import loop, plugin
+from ..native import loop
 from ..native.kernels import Array
-from ..native.loop import FunctionOperator, Iteration, Operator
+from ..native.plugin import EPSILON
 from ..precond.altered import AlteredRows
-from .ladder import Ladder, Ledger, remaining_steps
-from .mass_passes import MassPasses
-from .refinement import Outcome, Passes, Unreduced
+from ..reduce.condensation import Condensation
+from ..reduce.unreduced import Unreduced
+from .mass_convergence import MassScales, MassTest
+from .native_krylov import NativeKrylov
+from .pipeline import Pipeline
+from .refinement import Outcome
+from .selector import Selector
 
-#: The iteration is first looked at after this many steps, and then whenever those have doubled.
-FIRST_LOOK = 24
 
-
-def cell_mismatch(cells: SummedCells, operator: TrueOperator) -> float:
-    """The largest relative difference, row by row, between the stored M and the operator on a random vector."""
+def cell_mismatch(condensation: Condensation, operator: TrueOperator) -> float:
+    """Return the largest relative difference in a row between the stored M and the operator, on a random vector."""
     # This is the set-up's peak of memory, so it works in place.
-    root = cells.diagonal.copy()
+    root = condensation.cells.diagonal.copy()
     root[operator.rows] = np.abs(operator.diagonal)
     np.sqrt(root, out=root)
     x = noise(len(root), operator.comm.rank)
     x /= root
+
     error = times(operator.matrix, x)
-    cells.add_product(np.negative(x, out=x), error, operator.diagonal)
+    np.negative(x, out=x)
+    condensation.add_whole_product(x, error, operator.diagonal)
     error /= root
-    worst = float(np.nan_to_num(np.abs(error, out=error).real.max(initial=0), nan=np.inf, posinf=np.inf))
-    return operator.comm.allreduce(worst, op=MPI.MAX)
+    np.abs(error, out=error)
+    worst = np.nan_to_num(error.real.max(initial=0), nan=np.inf, posinf=np.inf)
+    return operator.comm.allreduce(float(worst), op=MPI.MAX)
+
+
+def is_match(mismatch: float | None) -> bool:
+    """Return whether cells with this mismatch may stand in for the operator."""
+    return mismatch is not None and mismatch <= MISMATCH_LIMIT
 
 
 class MassSolver:
-    """It holds for the operator as it was when created.
+    """Solver for one mass matrix. Make a new one when the operator changes. Collective throughout.
 
-    `mismatch` is what `cell_mismatch` gives, or None if the cells have no M. `inverse` is an assembled X, or None for
-    that of the cells. The `ladder` is climbed only if the cells are the operator. It owns `altered`.
+    If the cells match the operator, it iterates on their skeleton. Otherwise it iterates on the operator itself.
+
+    Parameters
+    ----------
+    mismatch
+        What `cell_mismatch` returns, or None if the cells do not store M.
+    altered
+        The rows that the cells do not describe, if they are known. The solver destroys this, and the selector.
+    method
+        "cg", "chebyshev" or "richardson".
     """
 
     def __init__(
         self,
         operator: TrueOperator,
-        cells: SummedCells,
+        condensation: Condensation,
+        selector: Selector,
         fields: RowFields,
         *,
         mismatch: float | None,
-        inverse: PETSc.Mat | None,
         altered: AlteredRows | None,
         method: str,
-        ladder: Ladder | None,
-        ledger: Ledger,
     ) -> None:
-        self.operator, self.cells, self.mismatch, self._assembled = operator, cells, mismatch, inverse
+        self.operator = operator
+        self.cells = condensation.cells
+        self.selector = selector
+        self.mismatch = mismatch
         self.altered = altered
-        self.by_cells = operator.is_hermitian = mismatch is not None and mismatch <= MISMATCH_LIMIT
-        #: Each can be solved for, and so judged, on its own.
-        self.fields = uncoupled(fields, operator.matrix, operator.rows)
-        iterated = cells.layout.kept if self.by_cells else slice(None)
-        #: Of the rows that are iterated on.
-        self.reduced_fields, self.reduced_diagonal = self.fields.among(iterated), cells.diagonal[iterated]
-        self.reduction = cells if self.by_cells else Unreduced(operator)
-        size, self._adjoint = len(self.reduced_diagonal), False
-        self._mass: Operator = cells.mass if self.by_cells else FunctionOperator(self._add_product, size)
-        stored = self.by_cells and inverse is None
-        self._inverse: Operator = cells.inverse if stored else FunctionOperator(self._add_inverse, size)
-        merged = loop.Method.CG_MERGED if self.by_cells else loop.Method.CG_MERGED_GENERAL
-        kind = merged if method == "cg" and operator.comm.size > 1 else loop.Method[method.upper()]
-        self.work = Iteration(self._mass, size, kind)
-        #: The interval that holds the spectrum of X M; CG needs none.
-        self.bounds = None if method == "cg" else self._find_bounds(method)
-        self._running: MassPasses | None = None
-        self.ladder, self._ledger = ladder if self.by_cells else None, ledger
-        self._by_factor = FunctionOperator(self._add_substitution, size)
-        #: The work of a step of the iteration, and the steps of the present solve that were without a factor.
-        self.step_work = operator.comm.allreduce(2 * cells.product_work() + costs.vectors(size, 7), op=MPI.MAX)
-        self._steps = 0
+        self._condensation = condensation
+        self.cells_match_operator = is_match(mismatch)
+        operator.is_hermitian = self.cells_match_operator
 
-    def _add_substitution(self, x: Array, y: Array) -> None:
-        assert self.ladder is not None and self.ladder.factor is not None
-        self.ladder.factor.add(x, y)
+        self._scales = scales = self._find_scales(fields)
+        self._krylov = NativeKrylov(
+            self.cells.mass if self.cells_match_operator else operator.times,
+            self._native_method(method),
+            selector,
+            scales.reduced_fields,
+            scales.reduced_diagonal,
+            may_balance=not operator.matrix.getNullSpace(),
+        )
+        if method != "cg":
+            self._find_bounds(method)
+        reduction = condensation if self.cells_match_operator else Unreduced(operator)
+        self._pipeline = Pipeline(operator, reduction, self._krylov)
 
-    def climb(self) -> None:
-        """Before a solve."""
-        if self.ladder is not None:  # a solve by the factor still takes one step, less X
-            rival = self._ledger.rival - self.step_work / 2
-            self.ladder.offer(rival, self._ledger.expected, "the solves so far have earned it")
+    def _find_scales(self, fields: RowFields) -> MassScales:
+        fields = uncoupled(fields, self.operator.matrix, self.operator.rows)
+        diagonal = self.cells.diagonal
+        mismatch = self.mismatch or 0
+        if not self.cells_match_operator:
+            return MassScales(fields, diagonal, fields, diagonal, False, EPSILON * (1 + mismatch))
+        reduced_fields = fields.among(self.cells.layout.kept)
+        reduced_diagonal = self._condensation.reduced_diagonal()
+        return MassScales(fields, diagonal, reduced_fields, reduced_diagonal, True, EPSILON + mismatch)
 
-    def iterate(self, ksp: PETSc.KSP, *, tighten: bool) -> None:
-        """From zero, for the right-hand side in `work.r`, until `ksp` has a reason. A crawl ends in a factor."""
-        ladder = self.ladder if ksp.getNormType() != PETSc.KSP.NormType.NONE else None
-        direct, start, first, steps = ladder is not None and ladder.factor is not None, ksp.its, ksp.norm, FIRST_LOOK
-        left = 0.0
-        self.work.start(self.bounds, tighten=tighten)
-        while ladder is not None and not direct:
-            self.work.run(ksp, self._inverse, until=start + steps)
-            if ksp.reason:
-                break
-            left = remaining_steps(steps, first, ksp.norm, plugin.tolerance(ksp))
-            direct, steps = ladder.offer(left * self.step_work, 1, "the iteration was seen to crawl"), 2 * steps
-        if not ksp.reason:
-            self.work.run(ksp, self._by_factor if direct else self._inverse, exact=direct)
-        self._steps += round(steps / 2 + left) if direct and left else 0 if direct else ksp.its - start
+    def _native_method(self, method: str) -> loop.Method:
+        """On several ranks, CG takes the form that needs one reduction for each iteration."""
+        if method != "cg" or self.operator.comm.size == 1:
+            return loop.Method[method.upper()]
+        return loop.Method.CG_MERGED if self.cells_match_operator else loop.Method.CG_MERGED_GENERAL
 
-    def _add_product(self, x: Array, y: Array) -> None:
-        y += self.operator.times(x, adjoint=self._adjoint)
-
-    def _precondition(self, x: Array, y: Array) -> None:
-        if self._assembled is None:
-            self.cells.precondition(x, y, self.operator.diagonal)
-        else:
-            y[:] = times(self._assembled, x)
-
-    def _add_inverse(self, x: Array, y: Array) -> None:
-        """X, made positive definite whatever the signs of the cells and of the constrained rows."""
-        matrix, rows, fixed = self.operator.matrix, self.operator.rows, self.operator.diagonal
-        if self.altered is None:
-            self._precondition(x, y)
-        else:
-            self.altered.around(self._precondition, x, y)
-        y *= self.cells.sign
-        y[rows] = x[rows] / np.abs(fixed)
-        if not self.by_cells and (null := matrix.getTransposeNullSpace() if self._adjoint else matrix.getNullSpace()):
-            (vector := matrix.createVecRight()).array[:] = y.conj() if self._adjoint else y
-            null.remove(vector)
-            y[:] = vector.array_r.conj() if self._adjoint else vector.array_r
-            vector.destroy()
-
-    def _find_bounds(self, method: str) -> tuple[float, float]:
-        """For "chebyshev" or "richardson". The lower end is 1 if X was made from the operator's own matrices."""
-        start, size = np.zeros_like(self.work.r), len(self.reduced_diagonal)
-        start[:size] = noise(size, self.operator.comm.rank) * np.sqrt(self.reduced_diagonal)
-        if not self.by_cells:
+    def _find_bounds(self, method: str) -> None:
+        diagonal = self._scales.reduced_diagonal
+        start = noise(len(diagonal), self.operator.comm.rank) * np.sqrt(diagonal)
+        if not self.cells_match_operator:
             start[self.operator.rows] = np.sqrt(np.abs(self.operator.diagonal))
-        total = functools.partial(loop.total, self.operator.matrix)
-        low_is_one = self.by_cells and self.cells.bounded_below
-        return spectrum.bounds(self._mass, self._inverse, total, start, method=method, low_is_one=low_is_one)
+        # The least eigenvalue is 1 if X was made from the operator's own element matrices.
+        low_is_one = self.cells_match_operator and self.cells.bounded_below
+        self._krylov.find_bounds(method, start, self.operator.matrix, low_is_one=low_is_one)
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        """The interval that holds the spectrum of X M. CG needs none."""
+        return self._krylov.bounds
+
+    def _initial_residual(self, b: Array, x: Array, *, adjoint: bool) -> Array:
+        if not self.cells_match_operator:
+            return self.operator.residual(b, x, adjoint=adjoint)
+        residual = b.copy()
+        self._condensation.add_whole_product(-x, residual, self.operator.diagonal)
+        return residual
 
     def solve(
         self,
@@ -155,33 +142,28 @@ class MassSolver:
         tighten: bool,
         has_changed: Callable[[], bool] | None,
     ) -> Outcome:
-        """Under the tolerances, monitors and test of `ksp`. `has_changed` is None if every change gives a sign."""
-        f, self._adjoint, self._steps = b, adjoint, 0
-        if ksp.getNormType() != PETSc.KSP.NormType.NONE:
-            self.climb()
-        if ksp.getInitialGuessNonzero() and self.by_cells:
-            self.cells.add_product(-x, f := b.copy(), self.operator.diagonal)
-        elif ksp.getInitialGuessNonzero():
-            f = self.operator.residual(b, x, adjoint=adjoint)
-        self._running = run = MassPasses(self, ksp, b, adjoint=adjoint, tighten=tighten, trusted=has_changed is None)
-        try:
-            passes = Passes(self.operator, self.reduction, run)
-            outcome = passes.solve(b, x, f, run, adjoint=adjoint, has_changed=has_changed or (lambda: False))
-        finally:
-            self._running = None
-        self._ledger.count(self._steps * self.step_work if self._steps else None)
-        if outcome == Outcome.STALLED:
-            ksp.setResidualNorm(run.true_norm)
+        """Solve under the tolerances, monitors and test of a KSP. Call the selector's `start_solve` first.
+
+        `has_changed` probes the operator. It is None if every change shows in the operator's state.
+        """
+        residual = b
+        if ksp.getInitialGuessNonzero():
+            residual = self._initial_residual(b, x, adjoint=adjoint)
+        is_trusted = has_changed is None
+        test = MassTest(self.operator, self._scales, ksp, b, adjoint=adjoint, tighten=tighten, is_trusted=is_trusted)
+
+        outcome = self._pipeline.solve(b, x, residual, test, adjoint=adjoint, has_changed=has_changed)
+        self.selector.finish_solve()
+        if outcome is Outcome.STALLED:
+            ksp.setResidualNorm(test.true_norm)
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
         return outcome
 
     def add_iterate(self, x: Array) -> None:
-        """For a monitor: add what the pass that it interrupts has found so far. An adjoint's x is conjugated back."""
-        if (run := self._running) is not None and run.f is not None:
-            Passes(self.operator, self.reduction, run).add_iterate(run.f, x, adjoint=self._adjoint)
-        if run is not None and self._adjoint:
-            np.conjugate(x, out=x)
+        """For a monitor: add to x what the pass that is under way has found so far."""
+        residual = self._pipeline.residual
+        if residual is not None:
+            self._pipeline.recover(residual, x, adjoint=self._krylov.adjoint)
 
     def destroy(self) -> None:
-        destroy(self.operator, self.altered)
-        del self._mass, self._inverse, self._by_factor, self.work  # their callbacks refer to us, and make a cycle
+        destroy(self.selector, self._krylov, self.operator, self.altered)

@@ -41,8 +41,11 @@ def reported(method: Method) -> Method:
             bras_error = underlying(error)
             if bras_error is None:
                 raise
-        plugin.report(owner, str(bras_error))
-        raise bras_error
+        try:
+            plugin.report(owner, str(bras_error))
+            raise bras_error
+        finally:
+            del bras_error  # A reference cycle would keep the owner alive, for a different time on each rank.
 
     return cast(Method, wrapper)
 

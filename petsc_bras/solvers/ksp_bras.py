@@ -1,22 +1,22 @@
 """-ksp_type bras: solve M x = b with M and X both applied from the cells."""
 
+import functools
 from collections.abc import Iterator
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..core.errors import BrasError
-from ..core.inner import destroy
 from ..core.operators import conjugated
 from ..frontends.finding import ORIGINAL
 from ..native import plugin
 from ..native.kernels import kernels
-from ..precond.factor.factor import Factor
 from ..solve.mass import MassSolver
 from ..solve.refinement import Outcome
 from .cells import describe_match
 from .context import Context, reported
 from .freshness import Check
-from .mass_data import Request
+from .mass_cells import Request
 from .options import Option
 from .pc_bras import STORAGE, BrasPC
 
@@ -29,13 +29,14 @@ TIGHTEN = Option("ksp_bras_tighten", False, "For cg as an inner solve: lower the
 
 
 class BrasKSP(Context):
-    """It holds only settings. The solver is its PC's, which PETSc tells of more changes than it tells a KSP."""
+    """Context of -ksp_type bras. It holds only settings, and its PC owns the solver."""
 
     OPTIONS = (METHOD, CONDENSE, PAIRS, TIGHTEN)
 
     def __init__(self) -> None:
         super().__init__()
         self._pc: BrasPC | None = None
+        self._is_transposed = False
 
     def reset(self, owner: PETSc.Object) -> None:
         if self._pc is not None:
@@ -44,25 +45,41 @@ class BrasKSP(Context):
     def destroy(self, owner: PETSc.Object) -> None:
         self.reset(owner)
         if self._pc is not None:
-            self._pc.request, self._pc = None, None
+            self._pc.request = None
+            self._pc = None
 
     @property
     def solver(self) -> MassSolver | None:
         """The solver, if it is set up."""
-        return None if self._pc is None else self._pc.data.solver.value
+        if self._pc is None:
+            return None
+        return self._pc.solvers.solver.value
 
-    def _current(self, ksp: PETSc.KSP, check: Check) -> MassSolver:
+    def _current_solver(self, ksp: PETSc.KSP, check: Check) -> MassSolver:
+        """Return the solver for the KSP's present matrices, as far as this check can tell."""
         pc = ksp.getPC()
         if pc.getType() != "bras":
             prefix = ksp.getOptionsPrefix() or ""
             raise BrasError(f"-{prefix}ksp_type bras needs -{prefix}pc_type bras, not {pc.getType() or 'the default'}.")
-        self._pc = context = pc.getPythonContext()
+        context: BrasPC = pc.getPythonContext()
+        self._pc = context
         return context.solver(pc, Request(self.settings[METHOD], self.settings[CONDENSE], self.settings[PAIRS]), check)
+
+    def _started_solver(self, ksp: PETSc.KSP, solver: MassSolver) -> MassSolver:
+        """Let the selector choose for the next solve. Return the solver, which is new if it has chosen pairs."""
+        has_norm = ksp.getNormType() != PETSc.KSP.NormType.NONE
+        solver.selector.start_solve(may_switch=has_norm)
+        if solver.selector.current.replaces_system:
+            assert self._pc is not None
+            self._pc.solvers.drop_skeleton()
+            solver = self._current_solver(ksp, Check.STATES)
+            solver.selector.start_solve(may_switch=has_norm)
+        return solver
 
     @reported
     def setUp(self, ksp: PETSc.KSP) -> None:
         plugin.compose_original(ksp, ORIGINAL)
-        self._current(ksp, Check.STATES)
+        self._current_solver(ksp, Check.STATES)
 
     @reported
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -70,60 +87,86 @@ class BrasKSP(Context):
 
     @reported
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        conjugated(lambda b, x: self._solve(ksp, b, x, adjoint=True))(b, x)
+        self._is_transposed = True
+        try:
+            conjugated(functools.partial(self._solve, ksp, adjoint=True))(b, x)
+        finally:
+            self._is_transposed = False
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
-        solver, context = self._current(ksp, Check.STATES), ksp.getPC().getPythonContext()
-        cache = context.cache
-        if context.data.wants_pairs(solver, context.request):
-            solver = self._current(ksp, Check.STATES)
-        unknown = cache.is_unknown(operator := solver.operator.matrix)
+        solver = self._current_solver(ksp, Check.STATES)
+        assert self._pc is not None
+        may_have_changed = self._pc.cache.is_unknown(solver.operator.matrix)
+
         # Without a norm no change would show afterwards, and with old bounds it would show as divergence.
-        if unknown and (ksp.getNormType() == PETSc.KSP.NormType.NONE or (solver.bounds and not solver.by_cells)):
-            solver, unknown = self._current(ksp, Check.PROBE), False
-        guess, tighten = x.copy() if unknown and ksp.getInitialGuessNonzero() else None, self.settings[TIGHTEN]
-        probe = (lambda: cache.has_changed(operator)) if unknown else None
-        if (
-            solver.solve(ksp, b.array_r, x.array, adjoint=adjoint, tighten=tighten, has_changed=probe)
-            == Outcome.CHANGED
-        ):
-            guess.copy(x) if guess else x.zeroEntries()
-            solver = self._current(ksp, Check.PROBE)
+        has_old_bounds = solver.bounds is not None and not solver.cells_match_operator
+        if may_have_changed and (has_old_bounds or ksp.getNormType() == PETSc.KSP.NormType.NONE):
+            solver = self._current_solver(ksp, Check.PROBE)
+            may_have_changed = False
+
+        solver = self._started_solver(ksp, solver)
+        if may_have_changed:
+            self._solve_and_probe(ksp, solver, b, x, adjoint=adjoint)
+        else:
+            solver.solve(ksp, b.array_r, x.array, adjoint=adjoint, tighten=self.settings[TIGHTEN], has_changed=None)
+
+    def _solve_and_probe(
+        self, ksp: PETSc.KSP, solver: MassSolver, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool
+    ) -> None:
+        """Solve with an operator that can change without a sign. If it has, set up for it and solve again."""
+        assert self._pc is not None
+        has_changed = functools.partial(self._pc.cache.has_changed, solver.operator.matrix)
+        tighten = self.settings[TIGHTEN]
+        first_x = x.array_r.copy() if ksp.getInitialGuessNonzero() else 0
+
+        outcome = solver.solve(ksp, b.array_r, x.array, adjoint=adjoint, tighten=tighten, has_changed=has_changed)
+        if outcome is Outcome.CHANGED:
+            x.array[:] = first_x
+            solver = self._started_solver(ksp, self._current_solver(ksp, Check.PROBE))
             solver.solve(ksp, b.array_r, x.array, adjoint=adjoint, tighten=tighten, has_changed=lambda: False)
-        destroy(guess)
 
     def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-        x.array[:] = ksp.getSolution().array_r
-        if (solver := self.solver) is not None:
-            solver.add_iterate(x.array)
+        """Set x to the present iterate, for a monitor."""
+        values = x.array
+        values[:] = ksp.getSolution().array_r
+        if self.solver is not None:
+            self.solver.add_iterate(values)
+        if self._is_transposed:  # The solve is that of the adjoint, for the conjugate vectors.
+            np.conjugate(values, out=values)
 
     def describe(self) -> Iterator[str]:
         yield f"method: {self.settings[METHOD]}"
-        if self._pc is None or (solver := self.solver) is None or (source := self._pc.data.source) is None:
+        solver = self.solver
+        if self._pc is None or solver is None or self._pc.cells.source is None:
             yield "not set up yet"
             return
-        cells, storage = solver.cells, self._pc.settings[STORAGE]
+
+        source = self._pc.cells.source
+        cells = solver.cells
         if solver.bounds is not None:
             yield "spectrum of X M: [{:.4g}, {:.4g}]".format(*solver.bounds)
         yield source.describe()
-        if solver.by_cells:
-            yield describe_match(source, solver.mismatch or 0)
+        if solver.mismatch is None:
+            yield "M: the operator's own product"
+        elif solver.cells_match_operator:
+            yield describe_match(source, solver.mismatch)
             yield f"iterating on {cells.layout.skeleton.global_size} DOFs with {kernels.instruction_set} kernels"
             yield f"M: {cells.describe(cells.mass)}"
-        elif solver.mismatch is None:
-            yield "M: the operator's own product"
         else:
             yield describe_match(source, solver.mismatch) + ", so PETSc applies the operator by its own product"
         if solver.altered is not None:
             yield solver.altered.describe()
-        yield self._pc.data.describe_storage(storage, cells) + ", with cells in pairs" * cells.in_pairs
+
+        storage = self._pc.settings[STORAGE]
+        line = self._pc.cells.describe_storage(storage, cells)
+        if cells.in_pairs:
+            line += ", with cells in pairs"
+        yield line
         if storage != "aij":
             yield f"X: {cells.describe(cells.inverse)}"
-        if solver.ladder is None:
-            yield "step: iteration; only CG on stored cells that are the operator can go on to a factor"
-        else:
-            yield solver.ladder.describe("iteration on pairs" if cells.in_pairs else "iteration")
+        yield solver.selector.describe()
 
     def inner(self) -> PETSc.PC | None:
-        factor = self.solver and self.solver.ladder and self.solver.ladder.factor
-        return factor.remainder.pc if isinstance(factor, Factor) and factor.remainder else None
+        if self.solver is None:
+            return None
+        return self.solver.selector.current.inner()

@@ -7,6 +7,7 @@ import pytest
 from petsc4py import PETSc
 
 from petsc_bras.cells.fast import pairs
+from petsc_bras.cells.fast.cellwise import CellSystem
 from petsc_bras.cells.method import plain_inverse
 from petsc_bras.core.numbering import FreeNumbering
 
@@ -92,3 +93,21 @@ def test_a_front_end_is_asked_for_each_cell_once_and_in_order():
     last = len(joined.dofs) - 1
     assert np.array_equal(*joined.matrices(np.array([0, last, last]))[1:])
     assert all((np.diff(cells) > 0).all() for cells in asked)
+
+
+def test_pairs_that_fail_on_one_rank_leave_single_cells(shared_folder, monkeypatch):
+    fill_class = CellSystem._fill_class
+
+    def fill_only_single_cells(self, *arguments, **keywords):
+        if self.in_pairs and COMM.rank == 0:
+            raise MemoryError
+        fill_class(self, *arguments, **keywords)
+
+    monkeypatch.setattr(CellSystem, "_fill_class", fill_only_single_cells)
+    monkeypatch.setattr("petsc_bras.precond.bras.PAIRS_SET_UP_ITERATIONS", 1)
+    problem = triangles(6)
+    ksp = make_ksp(problem.operator(), SOLVERS["fast"], pc_bras_factor="never")
+    for seed in range(3):
+        expected = random(np.random.default_rng(seed), problem.size)
+        assert close(solve(ksp, problem.reference()[0] @ expected), expected, 1e-9)
+    assert "step: iteration; the iteration on pairs has failed: MemoryError" in view_of(ksp, shared_folder)

@@ -11,7 +11,7 @@ from petsc_bras.bench.problems.meshes import unit_mesh
 from petsc_bras.bench.problems.mixed_poisson import mixed_form, mixed_space, mixed_system
 from petsc_bras.bench.problems.system import System, random_rhs
 from petsc_bras.bench.timing import Bench, true_residual
-from petsc_bras.solve import trace_steps
+from petsc_bras.solve import selector
 
 from helpers import assert_same, events, view_of
 
@@ -218,7 +218,7 @@ def grad_div():
     [lambda: hard.wave_step(hard.layer_mesh(24), "RTCF", 2), elasticity, grad_div],
     ids=["layers", "elasticity", "grad-div"],
 )
-def test_a_crawl_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(system, shared_folder):
+def test_a_slow_iteration_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(system, shared_folder):
     borderline, system, options = system is grad_div, system(), HYBRID | {"trace_ksp_rtol": 1e-8}
     ilu, ours = (
         solver_of(system.form, system.rhs, options | more, system.bcs) for more in ({"trace_pc_type": "bjacobi"}, {})
@@ -234,7 +234,7 @@ def test_a_crawl_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(system, s
 
 
 def test_an_incomplete_factor_that_was_given_up_wrongly_is_taken_back(monkeypatch):
-    monkeypatch.setattr(trace_steps, "INCOMPLETE_PATIENCE", 0)
+    monkeypatch.setattr(selector, "PATIENCE", 0)
     system, steps = grad_div(), []
     solver = solver_of(system.form, system.rhs, HYBRID | {"trace_ksp_rtol": 1e-8})
     direct = solved(solver_of(system.form, system.rhs, DIRECT))

@@ -86,7 +86,7 @@ def test_a_kept_matrix_stays_on_its_cells_while_its_coefficient_moves_on():
     for value in (2, -1):
         solver.solve(found := fd.Function(space), fd.assemble(fd.TestFunction(space) * fd.dx))
         assert np.allclose(found.dat.data_ro, 1, rtol=1e-8)
-        assert solver.ksp.getPythonContext().solver.by_cells
+        assert solver.ksp.getPythonContext().solver.cells_match_operator
         weight.assign(value)
 
 
@@ -115,20 +115,20 @@ def test_splits_in_one_space_keep_their_own_cells_when_their_coefficients_have_m
 
 @strict
 @pytest.mark.parametrize(("factor", "step"), [("auto", "step: factor"), ("never", "step: iteration on pairs")])
-def test_a_time_loop_climbs_the_ladder_and_a_constant_jacobian_sooner(factor, step, shared_folder):
+def test_a_time_loop_switches_and_with_a_constant_jacobian_sooner(factor, step, shared_folder):
     space = fd.FunctionSpace(rotated_stretch(unit_mesh(2, 24 * fd.COMM_WORLD.size), 2), "BDM", 2)
     load, moments, fields = random_rhs(space), [], [fd.Function(space) for _ in range(2)]
     for constant, u in enumerate(fields):
         problem = fd.LinearVariationalProblem(mass(space), load, u, constant_jacobian=bool(constant))
         options = FAST | {"mat_type": "matfree", "pc_bras_factor": factor}
-        solver, climbed = fd.LinearVariationalSolver(problem, solver_parameters=options), []
-        while len(climbed) < 100 and not any(climbed):
+        solver, switched = fd.LinearVariationalSolver(problem, solver_parameters=options), []
+        while len(switched) < 100 and not any(switched):
             u.zero()
             solver.solve()
             inner = solver.snes.ksp.getPythonContext().solver
-            climbed.append(inner.cells.in_pairs or inner.ladder.factor is not None)
+            switched.append(inner.cells.in_pairs or inner.selector.current.is_direct)
         assert step in view_of(solver.snes.ksp, shared_folder)
         assert factor == "never" or solver.snes.ksp.its == 1
-        moments.append(climbed.index(True))
+        moments.append(switched.index(True))
     assert_same(*fields)
     assert 0 < moments[1] < moments[0]

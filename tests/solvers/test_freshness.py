@@ -62,7 +62,7 @@ def test_the_warnings_remedies_bring_back_the_cells(remedy):
     problem.matrices *= 2
     operator.assemble() if remedy == "assemble" else petsc_bras.attach(operator, problem.elements())
     assert_solves(ksp, problem.reference()[0])
-    assert ksp.getPythonContext().solver.by_cells
+    assert ksp.getPythonContext().solver.cells_match_operator
 
 
 @pytest.mark.parametrize("storage", ["auto", "element", "aij"])
@@ -85,7 +85,7 @@ def test_x_and_the_bounds_follow_a_change_that_petsc_is_not_told_of(kind, storag
         mass, inverse = problem.reference()
         assert_solves(ksp, mass)
         solver = ksp.getPythonContext().solver
-        assert solver.by_cells
+        assert solver.cells_match_operator
         assert 0.999 < solver.bounds[1] / spectrum(mass, inverse)[-1] < 1.03
         assert close(applied(ksp.pc.apply, entries), inverse, 1e-6)
 

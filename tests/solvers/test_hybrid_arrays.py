@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 import petsc_bras
 
+from darcy import Darcy
 from helpers import (
     SCALAR,
     Problem,
@@ -139,3 +140,22 @@ def test_refusals_name_the_cause_and_bras_schur():
             make_ksp(operator, HYBRID).setUp()
         assert cause in str(caught.value.__cause__)
         assert "bras_schur" in str(caught.value.__cause__)
+
+
+def test_preonly_warns_once_if_it_solves_with_another_matrix_than_the_operator():
+    problem = Darcy.grid(5, 4).fill(storage=0.1)
+    matrix = problem.operator()
+    operator = matrix.copy()
+    ksp = make_ksp(operator, {"ksp_type": "preonly", "pc_type": "bras_hybridization"}, matrix)
+    load = np.linspace(1, 2, problem.size)
+    expected = np.linalg.solve(problem.reference()[0], load)
+    assert close(solve(ksp, load), expected, 1e-6)  # Any warning would be an error here.
+
+    operator.shift(0.01)
+    with pytest.warns(RuntimeWarning, match="preonly solves with the preconditioning matrix"):
+        assert close(solve(ksp, load), expected, 1e-6)
+    operator.shift(0.01)
+    solve(ksp, load)
+
+    ksp = make_ksp(operator, {"ksp_type": "fgmres", "pc_type": "bras_hybridization"}, matrix)  # the warning's remedy
+    assert close(solve(ksp, load), np.linalg.solve(problem.reference()[0] + 0.02 * np.eye(problem.size), load), 1e-7)

@@ -74,7 +74,7 @@ def test_a_consistent_singular_system_is_solved_for_its_own_residuals_too(outer,
     )
     for _ in range(4 if outer == "preonly" else 1):
         x = x + solve(ksp, load - matrix @ x)
-    assert close(x, np.linalg.pinv(matrix) @ load, 1e-11)
+    assert close(x, np.linalg.pinv(matrix, 1e-12) @ load, 1e-11)
 
 
 def test_an_inconsistent_load_is_no_success():

@@ -1,1 +1,1 @@
-"""A direct factor of a reduced system: each rank eliminates what is its own, and PETSc factorises the rest."""
+"""The direct factor of a reduced system. Each rank eliminates its own DOFs, and PETSc factorises the interface."""

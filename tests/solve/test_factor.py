@@ -5,9 +5,7 @@ import re
 import numpy as np
 import pytest
 from petsc4py import PETSc
-
-from petsc_bras.native.fronts import Fronts
-from petsc_bras.precond.factor.factor import Factor
+from reduced_systems import FAST, HYBRID, Grid, both, check
 
 from darcy import Darcy
 from helpers import (
@@ -20,7 +18,6 @@ from helpers import (
     events,
     make_ksp,
     random,
-    random_spd,
     solve,
     view_of,
 )
@@ -31,36 +28,6 @@ pytestmark = [
     pytest.mark.arrays,
     pytest.mark.filterwarnings("error:petsc-bras"),
 ]
-FAST, HYBRID = SOLVERS["fast"], {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-11}
-
-
-class Grid(Problem):
-    """Rectangles with `width` DOFs at each vertex and one inside. A small `gap` makes the iteration slow."""
-
-    @classmethod
-    def of(cls, n, width=1, gap=1e-3, **more):
-        nodes, rng = np.arange((n + 1) ** 2).reshape(n + 1, n + 1), np.random.default_rng(0)
-        corners = np.stack([nodes[:-1, :-1], nodes[1:, :-1], nodes[:-1, 1:], nodes[1:, 1:]], -1).reshape(-1, 4)
-        dofs = np.column_stack(
-            [(corners[..., None] * width + np.arange(width)).reshape(n * n, -1), nodes.size * width + np.arange(n * n)]
-        )
-        soft = np.eye(4 * width + 1) - (1 - gap) / (4 * width + 1)
-        return cls(
-            soft @ random_spd(rng, n * n, 4 * width + 1) @ soft + gap * np.eye(4 * width + 1), dofs, (0, 5), **more
-        )
-
-    reference = Darcy.reference
-
-
-def check(ksp, problem):
-    expected = random(np.random.default_rng(0), problem.size)
-    assert close(solve(ksp, problem.reference()[0] @ expected), expected, 1e-7)
-    return ksp.pc.getPythonContext().trace_ksp.its if ksp.getType() == "preonly" else ksp.its
-
-
-both = pytest.mark.parametrize(
-    ("make", "options"), [(lambda: Grid.of(16), FAST), (lambda: Darcy.grid(14, 14), HYBRID)], ids=["mass", "hybrid"]
-)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -94,7 +61,7 @@ def test_traces_whose_fronts_reach_blas(rotation):
     assert check(make_ksp(problem.operator(), HYBRID, pc_bras_factor="always"), problem) <= 2
 
 
-def test_auto_rents_then_buys_and_two_runs_take_the_same_steps(shared_folder):
+def test_auto_iterates_and_then_factorises_and_two_runs_take_the_same_steps(shared_folder):
     problem, runs = Grid.of(20, gap=0.3), []
     for _ in range(2):
         ksp = make_ksp(problem.operator(), FAST)
@@ -107,22 +74,22 @@ def test_auto_rents_then_buys_and_two_runs_take_the_same_steps(shared_folder):
     if COMM.size == 1:  # on several, so small a factor would solve no faster
         assert counts == sorted(counts, reverse=True)
         assert counts[-1] == 1
-        assert f"step: factor, since solve {counts.index(1) + 1}: the solves so far" in view_of(ksp, shared_folder)
+        assert f"step: factor, since solve {counts.index(1) + 1}: its predicted saving" in view_of(ksp, shared_folder)
 
 
 @pytest.fixture
-def dear_steps(monkeypatch):
+def costly_iterations(monkeypatch):
     """As if the problem were large."""
-    monkeypatch.setattr("petsc_bras.core.costs.cells_product", lambda cells, n: 1e5)
+    monkeypatch.setattr("petsc_bras.precond.costs.cells_product", lambda cells, n: 1e5)
 
 
-def test_a_crawl_goes_on_with_the_factor(shared_folder, dear_steps):
+def test_a_slow_iteration_goes_on_with_the_factor(shared_folder, costly_iterations):
     problem = Grid.of(24, gap=1e-6)
     slow = check(make_ksp(problem.operator(), FAST, pc_bras_factor="never"), problem)
     (ksp := make_ksp(problem.operator(), FAST)).setConvergenceHistory()
     assert 24 < check(ksp, problem) < slow / 2
     assert len(ksp.getConvergenceHistory()) == ksp.its + 1
-    assert "seen to crawl" in view_of(ksp, shared_folder)
+    assert "converged slowly" in view_of(ksp, shared_folder)
 
 
 def test_an_operator_that_changes_at_every_step_pays_for_no_factor():
@@ -148,7 +115,7 @@ def test_a_change_just_after_the_factor_is_made_keeps_its_ordering(make, options
     assert COMM.size > 1 or events("MatGetOrdering") == before[0]
 
 
-def test_the_factor_is_of_the_kept_matrix_though_its_arrays_have_moved_on(dear_steps):
+def test_the_factor_is_of_the_kept_matrix_though_its_arrays_have_moved_on(costly_iterations):
     problem = Grid.of(16, gap=0.3)
     ksp, matrix = make_ksp(problem.operator(), FAST), problem.reference()[0]
     ksp.setUp()
@@ -160,35 +127,12 @@ def test_the_factor_is_of_the_kept_matrix_though_its_arrays_have_moved_on(dear_s
 
 
 @both
-def test_a_factor_that_does_not_fit_is_not_made(make, options, shared_folder, dear_steps):
+def test_a_factor_that_does_not_fit_is_not_made(make, options, shared_folder, costly_iterations):
     problem, before = make(), events("BRASFactorise")
     ksp = make_ksp(problem.operator(), options, pc_bras_factor_memory=1e-3)
     assert min(check(ksp, problem) for _ in range(6)) > 3
     assert events("BRASFactorise") == before
     assert re.search(r"step: iteration.*MB, over the limit of 0.001", view_of(ksp, shared_folder))
-
-
-def exhausted(*unused):
-    raise MemoryError("no room")
-
-
-@both
-@pytest.mark.parametrize("fault", [lambda *unused: None, exhausted], ids=["pivot", "memory"])
-def test_a_factor_that_fails_on_one_rank_leaves_the_iteration(make, options, fault, shared_folder, monkeypatch):
-    if COMM.rank == COMM.size - 1:
-        monkeypatch.setattr(Fronts, "factorise", fault)
-    problem = make()
-    assert check(ksp := make_ksp(problem.operator(), options, pc_bras_factor="always"), problem) > 3
-    assert re.search("step: iteration; the factor has failed: .*(pivot|no room)", view_of(ksp, shared_folder))
-
-
-def test_a_factor_that_is_wrong_is_given_up(shared_folder, monkeypatch):
-    monkeypatch.setattr(
-        Factor, "add", lambda self, r, y, adjoint=False: np.add(y, r * np.resize([1, 1e-4], len(r)), out=y)
-    )
-    problem = Darcy.grid(14, 14)
-    check(ksp := make_ksp(problem.operator(), HYBRID, pc_bras_factor="always"), problem)
-    assert "too inaccurate" in view_of(ksp, shared_folder)
 
 
 def test_a_singular_system_without_its_null_space_gets_no_factor_and_no_false_success(shared_folder):
@@ -212,7 +156,7 @@ def test_a_singular_system_without_its_null_space_gets_no_factor_and_no_false_su
         (lambda: Darcy.grid(6, 6), HYBRID | {"trace_coarse_pc_type": "jacobi"}),
     ],
 )
-def test_an_explicit_choice_turns_the_ladder_off(make, options):
+def test_an_explicit_choice_rules_out_the_factor(make, options):
     problem, before = make(), events("BRASFactorise")
     assert check(make_ksp(problem.operator(), options, pc_bras_factor="always"), problem) > 3
     assert events("BRASFactorise") == before
@@ -239,7 +183,38 @@ def test_petscs_packages_can_be_chosen(make, options, package, shared_folder):
 
 
 def test_a_petsc_without_amd_or_metis_orders_by_its_own(monkeypatch):
-    for name in ("QUICK", "THOROUGH"):
-        monkeypatch.setattr(f"petsc_bras.solve.ladder.{name}", "nd")
+    for name in ("MINIMUM_DEGREE", "DISSECTION"):
+        monkeypatch.setattr(f"petsc_bras.precond.direct.{name}", "nd")
     problem = Grid.of(12, 2)
     assert check(make_ksp(problem.operator(), FAST, pc_bras_factor="always"), problem) == 1
+
+
+PARALLEL_PACKAGES = ["mumps" if PETSc.Sys.hasExternalPackage("mumps") else ""]
+
+
+@pytest.mark.parametrize("package", PACKAGES if COMM.size == 1 else PARALLEL_PACKAGES)
+def test_the_view_gives_the_size_of_a_factor_whoever_has_made_it(package, shared_folder):
+    problem = Grid.of(20, 2)
+    sizes = []
+    for options in ({}, {"bras_factor_pc_factor_mat_solver_type": package} if package else {}):
+        ksp = make_ksp(problem.operator(), FAST | options, pc_bras_factor="always")
+        check(ksp, problem)
+        sizes.append(re.findall(r"ordering, (\S+) MB", view_of(ksp, shared_folder)))
+    if not package:  # Each rank has a copy of the interface's factor, whose size PETSc does not tell.
+        assert sizes == [[], []]
+        return
+
+    # A factor holds at least the matrix's triangle on the skeleton, and no more than about its band.
+    skeleton = problem.reference()[0][:882, :882]
+    rows, columns = np.nonzero(np.tril(skeleton))
+    number = np.dtype(SCALAR).itemsize / 1e6
+    for (size,) in sizes:
+        assert float(size) >= len(rows) * number
+        assert float(size) <= 2 * len(skeleton) * (rows - columns).max() * number
+
+
+def test_the_smoother_takes_the_levels_of_its_incomplete_factor():
+    problem = Darcy.grid(14, 14, aspect=5)
+    options = HYBRID | {"trace_coarse_pc_type": "none"}
+    counts = [check(make_ksp(problem.operator(), options, trace_smoother_pc_factor_levels=k), problem) for k in (0, 8)]
+    assert counts[1] < counts[0]

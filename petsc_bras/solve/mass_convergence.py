@@ -1,0 +1,167 @@
+"""The convergence test of -ksp_type bras."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..core.fields import RowFields
+from ..core.true_operator import TrueOperator
+from ..native import loop, plugin
+from ..native.kernels import Array
+from ..native.plugin import EPSILON
+from .native_krylov import FieldTarget
+from .refinement import LARGEST_ROUNDING, ROUNDING_FLOOR, Errors, Pass
+
+_REASON = PETSc.KSP.ConvergedReason
+#: The true residual confirms the iteration's if it exceeds that, or the tolerance, by no more than this factor.
+SLACK = 1.01
+#: A field's scaled residual may be this many tolerances, so that the test costs no iteration where units do no harm.
+SCALED_SLACK = 2
+
+
+class MassScales(NamedTuple):
+    """What the test needs to know of an operator."""
+
+    #: The fields that can be solved for, and so be judged, each on its own; and the diagonal of M.
+    fields: RowFields
+    diagonal: Array
+    #: The same on the rows of the reduced system.
+    reduced_fields: RowFields
+    reduced_diagonal: Array
+    #: Whether the iteration applies the cells in place of the operator.
+    uses_cells: bool
+    #: The relative error of the product that the iteration uses.
+    product_error: float
+
+
+class MassTest:
+    """The test of one solve: the KSP's own, and one for each field. Collective throughout.
+
+    Each field's residual must fall by the relative tolerance in the norm of the inverse diagonal. That scaled norm is
+    the same in any units.
+
+    Parameters
+    ----------
+    is_trusted
+        Whether every change of the operator shows in its state. If not, the true residual is always computed.
+    """
+
+    def __init__(
+        self,
+        operator: TrueOperator,
+        scales: MassScales,
+        ksp: PETSc.KSP,
+        b: Array,
+        *,
+        adjoint: bool,
+        tighten: bool,
+        is_trusted: bool,
+    ) -> None:
+        self._operator = operator
+        self._scales = scales
+        self._ksp = ksp
+        self._b = b
+        self._adjoint = adjoint
+        self._tighten = tighten
+        self._is_trusted = is_trusted
+        #: The norm at which the KSP's test stops, or 0 under a test of the user's.
+        self._tolerance = 0.0
+        #: The norm of the true residual, when it was last measured.
+        self.true_norm = math.nan
+
+    def _norm(self, r: Array) -> float:
+        return math.sqrt(loop.total(self._ksp, float(np.vdot(r, r).real)))
+
+    def _scaled_norms(self, r: Array) -> Array:
+        return self._scales.fields.norms(r, self._scales.diagonal, self._ksp).over_root
+
+    @functools.cached_property
+    def _loads(self) -> Array:
+        """Each field's scaled load on its unconstrained rows. As in PETSc, the first residual stands in for a zero."""
+        loads = self._scaled_norms(self._b)
+        return np.where(loads > 0, loads, self._first_scaled)
+
+    def _scaled_limits(self) -> Array:
+        """Return the limits of the fields. There are none unless PETSc's relative test has ended the iteration."""
+        if self._ksp.getConvergedReason() == _REASON.CONVERGED_RTOL and self._tolerance > 0:
+            return SCALED_SLACK * self._ksp.rtol * self._loads
+        return np.full(self._scales.fields.count, math.inf)
+
+    def target(self, task: Pass, reduced_load: Array) -> FieldTarget:
+        """Show the residual to the KSP's monitors and test, and return the goals of the fields."""
+        ksp = self._ksp
+        is_first = task.tolerance is None
+        has_norm = ksp.getNormType() != PETSc.KSP.NormType.NONE
+        norm = self._norm(task.residual) if has_norm else 0.0
+        if is_first:
+            plugin.record(ksp, 0, norm)
+            self._first_norm = norm
+            self._tolerance = plugin.tolerance(ksp)
+        else:
+            plugin.set_tolerance(ksp, self._tolerance)
+            plugin.record(ksp, ksp.its + 1, norm)
+
+        tighten = self._tighten and is_first
+        if not has_norm:
+            return FieldTarget(ksp, None, 0, tighten)
+        self._set_goals(task, reduced_load)
+
+        is_converged = ksp.getConvergedReason() == _REASON.CONVERGED_RTOL
+        if is_converged and not (self._scaled_norms(task.residual) <= self._scaled_limits()).all():
+            ksp.setConvergedReason(_REASON.DIVERGED_MAX_IT if ksp.its >= ksp.max_it else _REASON.ITERATING)
+        return FieldTarget(ksp, self._goals, SCALED_SLACK * ksp.rtol, tighten)
+
+    def _set_goals(self, task: Pass, reduced_load: Array) -> None:
+        """Set the norms that the fields' residuals are compared with."""
+        scales = self._scales
+        if task.tolerance is not None:
+            self._goals = self._loads
+        elif task.residual is self._b:
+            # Only the rows that are iterated on count here, or else the others could make those look converged.
+            self._goals = scales.reduced_fields.norms(reduced_load, scales.reduced_diagonal, self._ksp).over_root
+            self._first_scaled = self._goals
+        else:
+            self._first_scaled = self._scaled_norms(task.residual)
+            self._goals = self._loads
+
+    def short_pass(self, x: Array) -> None:
+        return None
+
+    def is_sure(self, x: Array) -> bool:
+        """The iteration's residual differs from the true one by the error of the product, times the terms of A x."""
+        if not self._is_trusted:
+            return False
+        ksp = self._ksp
+        error = self._scales.product_error
+        sizes = self._scales.fields.norms(x, self._scales.diagonal, ksp)
+
+        norm = ksp.getResidualNorm()
+        drift = error * math.hypot(*sizes.times) + EPSILON * self._first_norm
+        if not norm + drift <= SLACK * max(norm, self._tolerance):
+            return False
+        drifts = error * sizes.times_root + EPSILON * self._first_scaled
+        if (drifts <= ksp.rtol * self._goals).all():
+            return True
+        return bool((SCALED_SLACK * drifts <= self._scaled_limits()).all())
+
+    def measure(self, r: Array, x: Array) -> Errors:
+        self.true_norm = self._norm(r)
+        self._limit = SLACK * max(self._ksp.getResidualNorm(), self._tolerance)
+        values = np.append(self.true_norm, self._scaled_norms(r))
+        return Errors(values, np.append(self._limit, SLACK * self._scaled_limits()))
+
+    def is_rounding(self, r: Array, x: Array) -> bool:
+        """Only the rounding of b excuses the KSP's own test, and not that of a nearly singular operator."""
+        scaled = self._scaled_norms(r)
+        floors = ROUNDING_FLOOR * self._loads
+        if self._scales.uses_cells and (scaled <= floors).all():
+            return True
+
+        terms = self._scaled_norms(self._operator.terms(x, adjoint=self._adjoint))
+        floors += np.minimum(ROUNDING_FLOOR * terms, LARGEST_ROUNDING * self._loads)
+        if self.true_norm > max(self._limit, ROUNDING_FLOOR * self._norm(self._b)):
+            return False
+        return bool((scaled <= np.maximum(floors, SLACK * self._scaled_limits())).all())

@@ -1,0 +1,129 @@
+"""The solver of -pc_type bras_hybridization: the pipeline with hybridisation, two levels and PETSc's iterations."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.fields import Norms
+from ..core.inner import destroy
+from ..core.probe import MISMATCH_LIMIT
+from ..core.true_operator import TrueOperator
+from ..native.kernels import Array
+from ..native.plugin import SCALAR
+from ..precond import costs
+from ..precond.direct import DirectFactor
+from ..precond.smoothers import FacetJacobi, IncompleteFactor, product_cost
+from ..precond.trace_coarse import CoarseLevel
+from ..precond.two_level import TwoLevel
+from ..reduce.hybridization import Hybridization
+from ..reduce.null_traces import orthonormal, pins
+from ..reduce.unreduced import Unreduced
+from .flexible import FlexibleKrylov
+from .mixed_convergence import MixedTest, field_norms
+from .petsc_krylov import PetscKrylov
+from .pipeline import Pipeline
+from .refinement import Outcome
+from .selector import FactorPolicy, Selector
+from .statistics import SolveStatistics
+from .trace_ksp import TraceKSP
+
+
+def _trace_selector(
+    system: Hybridization,
+    traces: TraceKSP,
+    null: Array | None,
+    factor: DirectFactor,
+    policy: FactorPolicy,
+    statistics: SolveStatistics,
+) -> Selector:
+    """Return the selector among the two-level methods and the factor. Collective."""
+    owner = traces.ksp.getPC()
+    coarse = CoarseLevel(system, owner, traces.coarse)
+    jacobi = TwoLevel(system, FacetJacobi, coarse, owner, traces.options or {})
+    incomplete = TwoLevel(system, IncompleteFactor, coarse, owner, traces.options or {})
+    factor.pins = [] if null is None else [pins(system, null)]
+    (factor.iteration_cost,) = costs.on_worst_rank(system.reduced.comm, product_cost(system))
+
+    # The traces of several fields are coupled too strongly for block Jacobi, which also has no options.
+    needs_incomplete = system.values.trace_fields.count > 1 or traces.has_options("smoother_")
+    return Selector([jacobi, incomplete], factor, policy, statistics, first=incomplete if needs_incomplete else None)
+
+
+class MixedSolver:
+    """Solver for one mixed system. Make a new one when the operator changes. Collective throughout.
+
+    If the cells match the operator, it iterates on their traces. Otherwise they precondition FGMRES on the operator.
+
+    Parameters
+    ----------
+    null
+        What `null_traces` returns.
+    mismatch
+        The relative difference between the cells and the operator.
+    """
+
+    def __init__(
+        self,
+        operator: TrueOperator,
+        system: Hybridization,
+        traces: TraceKSP,
+        factor: DirectFactor,
+        policy: FactorPolicy,
+        statistics: SolveStatistics,
+        *,
+        null: dict[bool, Array],
+        mismatch: float,
+    ) -> None:
+        self.operator = operator
+        self.system = system
+        self.mismatch = mismatch
+        self._factor = factor
+
+        make_selector = functools.partial(_trace_selector, system, traces, null.get(False), factor, policy, statistics)
+        self.krylov = PetscKrylov(traces, system, null, make_selector)
+        self._pipeline: Pipeline[float] = Pipeline(operator, system, self.krylov)
+        self.flexible: FlexibleKrylov | None = None
+        if mismatch > MISMATCH_LIMIT:
+            self.flexible = FlexibleKrylov(self._pipeline, system.values, traces.ksp)
+            self._pipeline = Pipeline(operator, Unreduced(operator), self.flexible)
+        else:
+            self._find_unreachable(null)
+
+    def _find_unreachable(self, null: dict[bool, Array]) -> None:
+        """Recover the whole system's null vectors from those of the traces, and give them to the operator."""
+        system = self.system
+        for adjoint, traces in null.items():
+            vectors = np.zeros((len(traces), system.numbering.size), SCALAR)
+            for vector, y in zip(vectors, traces, strict=True):
+                system.recover(np.zeros_like(vector), np.append(y, 0), vector, adjoint=adjoint)
+            self.operator.unreachable[not adjoint] = orthonormal(vectors, system.numbering.comm)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative tolerance of the whole system, which is that of the trace KSP."""
+        return self.krylov.traces.ksp.rtol
+
+    def norms(self, x: Array, *, adjoint: bool) -> Norms:
+        """Return each field's norms over its unconstrained rows. `times_root` is the size of the terms of A x."""
+        return field_norms(self.system, self.operator, x, adjoint=adjoint)
+
+    def solve(self, b: Array, x: Array, *, adjoint: bool, has_changed: Callable[[], bool] | None) -> Outcome:
+        """Set x to the solution of least norm, for the part of b that lies in the operator's range."""
+        operator = self.operator
+        b = operator.consistent(b, adjoint=adjoint)
+        x.fill(0)
+
+        self.krylov.start_solve()
+        test = MixedTest(operator, self.system, b, self.tolerance, mismatch=self.mismatch, adjoint=adjoint)
+        outcome = self._pipeline.solve(b, x, b, test, adjoint=adjoint, has_changed=has_changed)
+        self.krylov.finish_solve()
+
+        if operator.unreachable:  # The null space is what the adjoint cannot reach.
+            x[:] = operator.consistent(x, adjoint=not adjoint)
+        return outcome
+
+    def destroy(self) -> None:
+        if self.flexible is not None:
+            self.flexible.release()
+        destroy(self.krylov, self._factor, self.operator)
