@@ -19,7 +19,11 @@ from .results import Record
 
 @dataclass(frozen=True)
 class Case:
-    """`measure(**arguments)` returns the content of a result file. It is collective on the world."""
+    """One measurement, which has one result file for each number of ranks.
+
+    `measure(**arguments)` returns the content of that file, and is collective on the world. The order of the arguments
+    is that of the words in the file's name.
+    """
 
     suite: str
     measure: Callable[..., Record]
@@ -28,8 +32,11 @@ class Case:
     @property
     def problem(self) -> Record:
         """What identifies the case. A file counts by its name and content, not by where it is."""
-        named = {key: _identify(value) if isinstance(value, Path) else value for key, value in self.arguments.items()}
-        return json.loads(json.dumps({"suite": self.suite, **named}))
+        problem = {"suite": self.suite, **self.arguments}
+        for key, value in self.arguments.items():
+            if isinstance(value, Path):
+                problem[key] = _identify(value)
+        return json.loads(json.dumps(problem))
 
     @property
     def name(self) -> str:
@@ -38,91 +45,116 @@ class Case:
 
     def path(self, folder: Path, ranks: int) -> Path:
         """Return the case's result file for this number of ranks."""
-        digest = hashlib.sha256(json.dumps(self.problem, sort_keys=True).encode()).hexdigest()[:8]
+        digest = _digest(json.dumps(self.problem, sort_keys=True).encode())
         return folder / f"{self.name}-n{ranks}-{digest}.json"
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:8]
 
 
 def _identify(path: Path) -> str:
     try:
-        return f"{path.name} {hashlib.sha256(path.read_bytes()).hexdigest()[:8]}"
+        return f"{path.name} {_digest(path.read_bytes())}"
     except OSError as error:
         raise BrasError(f"Cannot read the mesh {path}: {error.strerror}.") from None
 
 
-def make_folder(folder: Path) -> None:
+def _make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise BrasError(f"Cannot create the results folder {folder}: {error.strerror}.") from None
 
 
+def _pending(cases: Sequence[Case], folder: Path, ranks: int) -> list[tuple[int, Path]]:
+    """Return the index and the path of each case that has no result file yet."""
+    pending = []
+    for index, case in enumerate(cases):
+        path = case.path(folder, ranks)
+        if path.exists():
+            results.read(path)  # refuses a damaged file before the work, rather than after it
+        else:
+            pending.append((index, path))
+    return pending
+
+
+def _show_progress(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, file=sys.stderr, flush=True)
+
+
 def run(cases: Sequence[Case], folder: Path) -> None:
-    """Measure those cases that have no file for this number of ranks yet. Collective."""
-    comm, pending = MPI.COMM_WORLD, []
+    """Measure those cases that have no file for this number of ranks yet. Collective on the world."""
+    comm = MPI.COMM_WORLD
+    pending = []
     with together(comm):
         if comm.rank == 0:
-            make_folder(folder)
-            paths = [case.path(folder, comm.size) for case in cases]
-            pending = [(k, path) for k, path in enumerate(paths) if not (path.exists() and results.read(path))]
-            print(
-                f"{len(cases) - len(pending)} of {len(cases)} cases on {comm.size} rank(s) are already in {folder}",
-                file=sys.stderr,
-                flush=True,
-            )
+            _make_folder(folder)
+            pending = _pending(cases, folder, comm.size)
     pending = comm.bcast(pending)
-    for count, (number, path) in enumerate(pending, 1):
-        start, case = time.perf_counter(), cases[number]
-        results.write(path, results.new_record(case.problem, comm, **case.measure(**case.arguments)), comm)
+    _show_progress(f"{len(cases) - len(pending)} of {len(cases)} cases on {comm.size} rank(s) are already in {folder}")
+
+    for count, (index, path) in enumerate(pending, 1):
+        start = time.perf_counter()
+        case = cases[index]
+        content = case.measure(**case.arguments)
+        results.write(path, results.new_record(case.problem, comm, **content), comm)
         memory.release(comm)
-        if comm.rank == 0:
-            print(
-                f"[{count}/{len(pending)}] {path.stem} ({time.perf_counter() - start:.0f} s)",
-                file=sys.stderr,
-                flush=True,
-            )
+        _show_progress(f"[{count}/{len(pending)}] {path.stem} ({time.perf_counter() - start:.0f} s)")
 
 
 def load(cases: Sequence[Case], folder: Path, ranks: Sequence[int]) -> list[Record]:
-    """The results that exist, in the order of the cases."""
-    paths = (case.path(folder, count) for case in cases for count in ranks)
-    return _some([results.read(path) for path in paths if path.exists()], folder)
+    """Return the results that exist, in the order of the cases. Raise BrasError if there are none."""
+    paths = [case.path(folder, count) for case in cases for count in ranks]
+    records = [results.read(path) for path in paths if path.exists()]
+    _check_found(records, folder)
+    return records
 
 
 def load_all(folder: Path, suites: Sequence[str]) -> list[Record]:
-    records = map(results.read, sorted(folder.glob("*.json")))
-    return _some([record for record in records if record["problem"].get("suite") in suites], folder)
+    """Return every result of these suites in the folder. Raise BrasError if there are none."""
+    records = of_suite([results.read(path) for path in sorted(folder.glob("*.json"))], *suites)
+    _check_found(records, folder)
+    return records
 
 
-def _some(records: list[Record], folder: Path) -> list[Record]:
+def _check_found(records: Sequence[Record], folder: Path) -> None:
     if not records:
         raise BrasError(
             f"{folder} holds no results of these cases. Give the flags and the --results of the run that made them."
         )
-    return records
 
 
 def check_converged(records: Sequence[Record]) -> None:
-    failed = [
-        f"{run['solver']} on {record['problem']} ({run['reason']})"
-        for record in records
-        for run in record.get("runs", ())
-        if not run.get("converged", True) and run["reason"] != GIVEN_UP
-    ]
+    """Raise BrasError if a solver has failed, other than a peer that was stopped for being slow."""
+    failed = []
+    for record in records:
+        for row in record.get("runs", ()):
+            if not row.get("converged", True) and row["reason"] != GIVEN_UP:
+                failed.append(f"{row['solver']} on {record['problem']} ({row['reason']})")
     if failed:
         raise BrasError(f"No convergence: {'; '.join(failed)}. Their times mean nothing.")
 
 
+def of_suite(records: Sequence[Record], *suites: str) -> list[Record]:
+    """Return the records that belong to any of these suites."""
+    return [record for record in records if record["problem"].get("suite") in suites]
+
+
 def ranks_of(record: Record) -> int:
+    """Return the number of ranks on which a record was measured."""
     return record["environment"]["ranks"]
 
 
+def runs_of(record: Record) -> dict[str, Record]:
+    """Return a record's runs, by the labels of their solvers."""
+    return {row["solver"]: row for row in record["runs"]}
+
+
 def by_case(records: Sequence[Record]) -> list[list[Record]]:
-    """Each case's records, on ascending rank counts."""
+    """Return each case's records, on ascending rank counts."""
     groups: dict[str, list[Record]] = {}
     for record in sorted(records, key=ranks_of):
         groups.setdefault(str(record["problem"]), []).append(record)
     return list(groups.values())
-
-
-def runs_of(record: Record) -> dict[str, Record]:
-    return {run["solver"]: run for run in record["runs"]}

@@ -13,16 +13,18 @@ Result = TypeVar("Result")
 #: Does something once, and returns the seconds that it took: the same number on every rank.
 Timer = Callable[[], float]
 REPEATS = 5
-#: Slow comparisons end early: after this many repeats, once those have taken this long.
-FEWEST_REPEATS, PATIENCE_SECONDS = 2, 15
-#: A call that is shorter than this is timed in a run of its own kind, as a loop would find the caches.
-SHORT_SECONDS, LONGEST_RUN = 0.1, 7
-#: The reason of a peer that has been abandoned.
+#: A slow comparison ends early, once it has done FEWEST_REPEATS and has taken ENOUGH_SECONDS.
+FEWEST_REPEATS = 2
+ENOUGH_SECONDS = 15
+#: A call that is shorter than this is made up to MOST_CALLS times in a row, so that the caches are as in a loop.
+SHORT_SECONDS = 0.1
+MOST_CALLS = 7
+#: The reason in the result file of a peer that was stopped for being slow.
 GIVEN_UP = "SLOWER_THAN_ANOTHER_PEER"
 
 
 def timed(comm: MPI.Intracomm, action: Callable[[], Result]) -> tuple[Result, float]:
-    """The result, and the seconds that the slowest rank took."""
+    """Return the result of an action, and the seconds that the slowest rank took. Collective."""
     comm.barrier()
     start = time.perf_counter()
     result = action()
@@ -30,37 +32,52 @@ def timed(comm: MPI.Intracomm, action: Callable[[], Result]) -> tuple[Result, fl
 
 
 def best_time(comm: MPI.Intracomm, action: Callable[[], object]) -> float:
+    """Return the least seconds that an action takes in several tries. Collective."""
     return min(timed(comm, action)[1] for _ in range(REPEATS))
 
 
 def sample(timer: Timer) -> float:
-    """One repeat."""
-    if (first := timer()) >= SHORT_SECONDS:
+    """Return the seconds of one repeat: one long call, or the median of several short ones."""
+    first = timer()
+    if first >= SHORT_SECONDS:
         return first
-    return statistics.median(timer() for _ in range(min(int(SHORT_SECONDS / first), LONGEST_RUN)))
+    calls = min(int(SHORT_SECONDS / first), MOST_CALLS)
+    return statistics.median(timer() for _ in range(calls))
 
 
 def is_enough(repeats: int, seconds: float) -> bool:
-    return repeats >= FEWEST_REPEATS and seconds > PATIENCE_SECONDS
+    """Return whether a comparison may end after these repeats, which have taken so long."""
+    return repeats >= FEWEST_REPEATS and seconds > ENOUGH_SECONDS
 
 
 def interleaved(timers: dict[str, Timer]) -> dict[str, list[float]]:
+    """Call the timers in turn, several times over, and return the seconds of each."""
     samples: dict[str, list[float]] = {label: [] for label in timers}
     for done in range(1, REPEATS + 1):
         for label, timer in timers.items():
             samples[label].append(timer())
-        if is_enough(done, sum(map(sum, samples.values()))):
+        if is_enough(done, sum(sum(times) for times in samples.values())):
             break
     return samples
 
 
 def samples_of(run: Record, kind: str) -> list[float]:
-    """The repeats of a run in a result file. A run that has none has its single times."""
-    return run.get("samples", {}).get(kind) or [run["solve_seconds"] + (run["setup_seconds"] if kind == "first" else 0)]
+    """Return the repeats of one kind of timing, from a run in a result file. Without any, return its single time."""
+    samples = run.get("samples", {}).get(kind)
+    if samples:
+        return samples
+    if kind == "first":
+        return [run["solve_seconds"] + run["setup_seconds"]]
+    return [run["solve_seconds"]]
+
+
+def median_of(run: Record, kind: str) -> float:
+    """Return the median of `samples_of`."""
+    return statistics.median(samples_of(run, kind))
 
 
 class Ratio(NamedTuple):
-    """Of times that were taken side by side."""
+    """A ratio of times that were taken side by side, with its spread over the repeats."""
 
     median: float
     least: float
@@ -68,6 +85,7 @@ class Ratio(NamedTuple):
 
     @classmethod
     def of(cls, top: Sequence[float], bottom: Sequence[float]) -> "Ratio":
+        """Divide repeat by repeat, as far as both sequences go."""
         ratios = [a / b for a, b in zip(top, bottom, strict=False)]
         return cls(statistics.median(ratios), min(ratios), max(ratios))
 
@@ -75,4 +93,6 @@ class Ratio(NamedTuple):
         return self.median
 
     def __str__(self) -> str:
-        return f"{self.median:.3g}" + (f" ({self.least:.3g} to {self.greatest:.3g})" * (self.least < self.greatest))
+        if self.least < self.greatest:
+            return f"{self.median:.3g} ({self.least:.3g} to {self.greatest:.3g})"
+        return f"{self.median:.3g}"

@@ -17,16 +17,23 @@ from .. import __version__
 from ..core.errors import BrasError, together
 from ..native.kernels import kernels
 
-FORMAT, VERSION = "petsc-bras-results", 1
+FORMAT = "petsc-bras-results"
+VERSION = 1
+#: The content of a result file, or a part of it, or a row of a table.
 Record = dict[str, Any]
 
 
 def _processor() -> str:
-    lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
-    return next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
+    description = Path("/proc/cpuinfo")
+    if description.exists():
+        for line in description.read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.machine()
 
 
 def new_record(problem: Record, comm: MPI.Intracomm, **content: Any) -> Record:
+    """Return a result file's record: what was solved, on what machine, and the measured content."""
     environment = {
         "ranks": comm.size,
         "processor": _processor(),
@@ -38,25 +45,33 @@ def new_record(problem: Record, comm: MPI.Intracomm, **content: Any) -> Record:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
+    """Return a copy that JSON can hold. It has no NaN or infinity, so they become null."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def file_name(*words: object) -> str:
+    """Return the words joined by dashes, as a name that is safe on any file system."""
     return re.sub(r"[^A-Za-z0-9.]+", "-", " ".join(map(str, words)))[:80]
+
+
+def _check_regular(path: Path) -> None:
+    """Refuse a path such as /dev/stdout, which must not be replaced."""
+    if path.exists() and not path.is_file():
+        raise BrasError(f"Cannot write {path}: it is not a regular file. Give a file name.")
 
 
 def write_text(path: Path, text: str) -> None:
     """Replace `path` in one step, so that a reader, or a run that is killed, never leaves half a file."""
+    _check_regular(path)
     target = path.resolve()
-    if target.exists() and not target.is_file():  # such as /dev/stdout, which must not be replaced
-        raise BrasError(f"Cannot write {path}: it is not a regular file. Give a file name.")
     temporary = target.with_name(f".{target.name}.{platform.node()}.{os.getpid()}.tmp")
     try:
         with temporary.open("w", encoding="utf-8") as stream:
@@ -70,11 +85,10 @@ def write_text(path: Path, text: str) -> None:
 
 
 def check_writable(path: Path, comm: MPI.Intracomm) -> None:
-    """Fail before the work rather than after it. Collective."""
+    """Raise BrasError before the work if its result could not be written. Collective."""
     with together(comm):
         if comm.rank == 0:
-            if path.exists() and not path.is_file():
-                raise BrasError(f"Cannot write {path}: it is not a regular file. Give a file name.")
+            _check_regular(path)
             try:
                 tempfile.TemporaryFile(dir=path.resolve().parent).close()
             except OSError as error:
@@ -84,19 +98,25 @@ def check_writable(path: Path, comm: MPI.Intracomm) -> None:
 
 
 def write(path: Path, record: Record, comm: MPI.Intracomm) -> None:
-    """Collective."""
+    """Write the first rank's record as JSON. Collective."""
     with together(comm):
         if comm.rank == 0:
             write_text(path, json.dumps(_finite(record), indent=1) + "\n")
 
 
+def _is_result(record: object) -> bool:
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        return False
+    return isinstance(record.get("problem"), dict) and isinstance(record.get("environment"), dict)
+
+
 def read(path: Path) -> Record:
+    """Return the record in a result file. Raise BrasError if it is damaged, or of another kind or version."""
     try:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise BrasError(f"Cannot read the result file {path}: {error}. Remove it to compute it again.") from None
-    ours = isinstance(record, dict) and record.get("format") == FORMAT
-    if not (ours and all(isinstance(record.get(key), dict) for key in ("problem", "environment"))):
+    if not _is_result(record):
         raise BrasError(f"{path} is not a petsc-bras result file. Move it out of the results folder.")
     if record.get("format_version") != VERSION:
         raise BrasError(

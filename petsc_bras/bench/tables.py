@@ -9,26 +9,38 @@ from . import results
 from .results import Record
 
 
+def _line(cells: Sequence[str], widths: Sequence[int]) -> str:
+    padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+    padded[0] = cells[0].ljust(widths[0])
+    return "| " + " | ".join(padded) + " |"
+
+
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """The first column is set to the left, and the others to the right."""
-    cells = [list(header), *([str(value).replace("|", "\\|") for value in row] for row in rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * (width - 1) + (":" if k else "-") for k, width in enumerate(widths)])
-    padded = (
-        [c.rjust(w) if k else c.ljust(w) for k, (c, w) in enumerate(zip(row, widths, strict=True))] for row in cells
-    )
-    return "\n".join("| " + " | ".join(row) + " |" for row in padded)
+    """Return a table whose first column is set to the left, and the others to the right."""
+    body = [[str(value).replace("|", "\\|") for value in row] for row in rows]
+    widths = [max(3, *map(len, column)) for column in zip(header, *body, strict=True)]
+    rule = ["-" * (width - 1) + ":" for width in widths]
+    rule[0] = "-" * widths[0]
+    return "\n".join(_line(cells, widths) for cells in (header, rule, *body))
 
 
 def figures(value: float, digits: int = 3) -> str:
-    """Rounded to significant digits, without an exponent."""
-    return f"{float(f'{value:.{digits}g}'):,.10g}"
+    """Return a number rounded to significant digits, without an exponent."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.10g}"
 
 
 def shown(value: object) -> str:
-    if isinstance(value, float):
-        return figures(value) if abs(value) >= 1e-4 or value == 0 else f"{value:.0e}"
-    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+    """Return a value as a cell of a table shows it."""
+    if value is None:
+        return ""
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return str(value)
+    if 0 < abs(value) < 1e-4:
+        return f"{value:.0e}"
+    return figures(value)
 
 
 def _columns(rows: Sequence[Record]) -> list[str]:
@@ -36,22 +48,30 @@ def _columns(rows: Sequence[Record]) -> list[str]:
 
 
 def section(title: str, rows: Sequence[Record], note: str = "") -> str:
-    """A heading and a table whose columns are the rows' keys, or nothing if there are no rows."""
+    """Return a heading, a note and a table whose columns are the rows' keys, or nothing if there are no rows."""
+    if not rows:
+        return ""
     columns = _columns(rows)
-    table = markdown(columns, ([shown(row.get(key)) for key in columns] for row in rows))
-    return "\n\n".join(filter(None, (f"## {title}", note, table))) + "\n\n" if rows else ""
+    text = f"## {title}\n\n"
+    if note:
+        text += f"{note}\n\n"
+    table = markdown(columns, [[shown(row.get(key)) for key in columns] for row in rows])
+    return f"{text}{table}\n\n"
 
 
-def _text(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+def _as_text(value: object) -> object:
+    """Quote text that starts like a formula, which a spreadsheet would run."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return value
 
 
 def write_csv(path: Path, rows: Sequence[Record]) -> None:
+    """Write the rows under their keys, with a last column for the version of the format."""
     stream = io.StringIO()
     writer = csv.DictWriter(stream, [*_columns(rows), "format_version"], lineterminator="\n")
     writer.writeheader()
-    writer.writerows(
-        {key: _text(value) for key, value in row.items()} | {"format_version": results.VERSION} for row in rows
-    )
+    for row in rows:
+        cells = {key: _as_text(value) for key, value in row.items()}
+        writer.writerow(cells | {"format_version": results.VERSION})
     results.write_text(path, stream.getvalue())

@@ -25,11 +25,22 @@ _READ_AT_EXIT = (
 
 
 def say(text: str) -> None:
+    """Print on the first rank."""
     if MPI.COMM_WORLD.rank == 0:
         print(text, flush=True)
 
 
+def _is_petsc_option(word: str) -> bool:
+    return word != "-h" and re.fullmatch(r"-[A-Za-z_]\S*", word) is not None
+
+
+def _is_flag(word: str) -> bool:
+    return word == "-h" or word.startswith("--")
+
+
 class Parser(argparse.ArgumentParser):
+    """An argument parser that leaves PETSc's options to PETSc, prints on one rank, and raises BrasError."""
+
     def __init__(self, program: str, description: str | None) -> None:
         super().__init__(
             program, description=description, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -42,16 +53,17 @@ class Parser(argparse.ArgumentParser):
         say(self.format_help())
 
     def parse(self, words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
-        """Our flags, and the names of the PETSc options among `words`."""
-        ours, names, value_of_petsc = [], [], False
+        """Return our flags, and the names of the PETSc options among `words`."""
+        ours = []
+        names = []
+        previous = ""
         for word in words:
-            if re.fullmatch(r"-[A-Za-z_]\S*", word) and word != "-h":
+            if _is_petsc_option(word):
                 names.append(word[1:])
-                value_of_petsc = True
-                continue
-            if not value_of_petsc or word.startswith("--") or word == "-h":
+            elif _is_flag(word) or not _is_petsc_option(previous):  # otherwise it is the value of that option
                 ours.append(word)
-            value_of_petsc = False
+            previous = word
+
         for word in ours:  # PETSc has read the whole command line too, and would list these as unused
             if word.startswith("--") and len(word) > 2:
                 PETSc.Options().delValue(word)
@@ -59,7 +71,7 @@ class Parser(argparse.ArgumentParser):
         return self.parse_args(ours), names
 
     def parse_flags_only(self, words: Sequence[str]) -> argparse.Namespace:
-        """For commands whose results are kept by name, which a solver option would falsify."""
+        """Return our flags, and refuse PETSc options. They would falsify results that are kept by name."""
         flags, names = self.parse(words)
         if names:
             self.error(f"this command takes no PETSc options, such as -{names[0]}")
@@ -67,8 +79,10 @@ class Parser(argparse.ArgumentParser):
 
 
 def choice(names: Sequence[str], aliases: dict[str, str] | None = None) -> Callable[[str], str]:
-    """An argparse type that takes a name in any letter case."""
-    known = {alias.lower(): name for alias, name in ({name: name for name in names} | (aliases or {})).items()}
+    """Return an argparse type that takes one of the names, or an alias of one, in any letter case."""
+    known = {name.lower(): name for name in names}
+    if aliases is not None:
+        known |= {alias.lower(): name for alias, name in aliases.items()}
 
     def parse(text: str) -> str:
         if text.lower() not in known:
@@ -79,6 +93,7 @@ def choice(names: Sequence[str], aliases: dict[str, str] | None = None) -> Calla
 
 
 def number(text: str) -> float:
+    """Return a flag's value as a finite number."""
     try:
         value = float(text)
     except ValueError:
@@ -89,13 +104,14 @@ def number(text: str) -> float:
 
 
 def positive(text: str) -> float:
+    """Return a flag's value as a positive number."""
     if number(text) <= 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not positive")
     return float(text)
 
 
 def count(text: str) -> int:
-    """A positive whole number, which may be written like 1e6."""
+    """Return a flag's value as a positive whole number, which may be written like 1e6."""
     if not positive(text).is_integer():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
     return int(float(text))
@@ -103,9 +119,13 @@ def count(text: str) -> int:
 
 def reject_unused(names: Sequence[str]) -> None:
     """Refuse PETSc options that nothing has read, as a misspelt one would otherwise change nothing in silence."""
-    database, comm = PETSc.Options(), MPI.COMM_WORLD
-    candidates = [name for name in names if not name.startswith(_READ_AT_EXIT) and name not in ("help", "version")]
-    if unused := [f"-{name}" for name in candidates if not comm.allreduce(database.used(name), op=MPI.LOR)]:
+    unused = []
+    for name in names:
+        if name.startswith(_READ_AT_EXIT) or name in ("help", "version"):
+            continue
+        if not MPI.COMM_WORLD.allreduce(PETSc.Options().used(name), op=MPI.LOR):
+            unused.append(f"-{name}")
+    if unused:
         raise BrasError(
             f"No solver read the PETSc option {', '.join(unused)}: it is misspelt, or does not apply here. "
             "-help lists the options."

@@ -4,7 +4,7 @@ Each case is kept in the results folder as it finishes, so the same command carr
 Started plainly, this runs each rank count in turn through mpiexec; started under MPI, it uses the ranks that it has.
 """
 
-import importlib
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,14 +16,15 @@ from ..core.errors import together
 from . import arguments, launching
 
 
-def main(program: str, words: Sequence[str]) -> None:
+def _parser(program: str) -> arguments.Parser:
     parser = arguments.Parser(program, __doc__)
     names = f"any of {', '.join(suites.SUITES)} (default: the first {len(suites.PUBLISHED)})"
-    parser.add_argument("--suite", nargs="+", type=arguments.choice(suites.SUITES), help=names)
+    parser.add_argument("--suite", nargs="+", type=arguments.choice(suites.SUITES), default=[], help=names)
     parser.add_argument(
         "--case", nargs="+", metavar="TEXT", help="only the cases whose result files have one of these in their names"
     )
     parser.add_argument("--quick", action="store_true", help="a tenth of the DOFs; and only five spaces")
+    parser.add_argument("--dofs", type=arguments.count, help="for the loops suite: about this many in every case")
     parser.add_argument(
         "--mesh", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help="Gmsh files to include"
     )
@@ -31,22 +32,50 @@ def main(program: str, words: Sequence[str]) -> None:
     parser.add_argument("--plot", action="store_true", help="draw the figures into the results folder")
     launching.add_rank_flags(parser, "1 2")
     launching.add_folder_flags(parser, Path("results/benchmark"))
-    flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
-    if flags.suite and "mesh" in flags.suite and not flags.mesh:
+    return parser
+
+
+def _check(parser: arguments.Parser, flags: argparse.Namespace) -> None:
+    """Refuse flags that do not go together."""
+    if "mesh" in flags.suite and not flags.mesh:
         parser.error("the mesh suite needs --mesh FILE")
-    if flags.suite and "ngsolve" in flags.suite and not (flags.ngsolve or flags.report_only):
+    if "ngsolve" in flags.suite and not flags.ngsolve and not flags.report_only:
         parser.error("the ngsolve suite needs --ngsolve PYTHON")
+    if flags.dofs is not None and (flags.quick or set(flags.suite) != {"loops"}):
+        parser.error("--dofs needs --suite loops, and no --quick")
+
+
+def _chosen_cases(parser: arguments.Parser, flags: argparse.Namespace) -> list[campaign.Case]:
+    if flags.suite:
+        chosen = flags.suite
+    elif flags.report_only:
+        chosen = suites.SUITES
+    else:
+        chosen = suites.PUBLISHED
+    # The mesh suite has cases only if there are files.
+    cases = suites.cases([*chosen, "mesh"], flags.mesh, quick=flags.quick, ngsolve=flags.ngsolve, loop_dofs=flags.dofs)
+    if not flags.case:
+        return cases
+
+    names = [case.name for case in cases]
+    for text in flags.case:
+        if not any(text in name for name in names):
+            parser.error(f"--case {text} is in none of {', '.join(names)}")
+    return [case for case in cases if any(text in case.name for text in flags.case)]
+
+
+def main(program: str, words: Sequence[str]) -> None:
+    """Run the command. `program` is its name in messages, and `words` are its arguments."""
+    parser = _parser(program)
+    flags = parser.parse_flags_only(words)
+    _check(parser, flags)
     if flags.plot:
-        importlib.import_module("matplotlib")  # if it is missing, say so before the work
-    chosen = flags.suite or (suites.SUITES if flags.report_only else suites.PUBLISHED)
-    cases = suites.cases([*dict.fromkeys([*chosen, "mesh"])], flags.mesh, quick=flags.quick, ngsolve=flags.ngsolve)
-    if flags.case:
-        names = [case.name for case in cases]
-        for text in flags.case:
-            if not any(text in name for name in names):
-                parser.error(f"--case {text} is in none of {', '.join(names)}")
-        cases = [case for case in cases if any(text in case.name for text in flags.case)]
+        launching.require_matplotlib()
+
+    cases = _chosen_cases(parser, flags)
     ranks = launching.measure("benchmark", words, flags, (1, 2), lambda: campaign.run(cases, flags.results))
+
+    comm = MPI.COMM_WORLD
     with together(comm):
         if comm.rank == 0 and not flags.measure_only:
             records = campaign.load(cases, flags.results, ranks)

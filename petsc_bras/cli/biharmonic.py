@@ -7,15 +7,13 @@ Any PETSc option may follow the flags, and takes precedence. With -pc_type, only
 
 from collections.abc import Sequence
 
-from petsc4py import PETSc
-
 from ..bench.problems import biharmonic
 from . import arguments, comparison
 
 _VARIANTS = ("diagonal", "bras", "tuned", "mumps")
 
 
-def main(program: str, words: Sequence[str]) -> None:
+def _parser(program: str) -> arguments.Parser:
     parser = arguments.Parser(program, __doc__)
     parser.add_argument(
         "--family", type=arguments.choice(("Q",), {"Lagrange": "Q", "CG": "Q"}), default="Q", help="Q, at GLL nodes"
@@ -32,16 +30,22 @@ def main(program: str, words: Sequence[str]) -> None:
         default=_VARIANTS[:2],
         help=f"any of {', '.join(_VARIANTS)}",
     )
-    flags, petsc_options = parser.parse(words)
+    return parser
+
+
+def main(program: str, words: Sequence[str]) -> None:
+    """Run the command. `program` is its name in messages, and `words` are its arguments."""
+    flags, petsc_options = _parser(program).parse(words)
     mesh = comparison.make_mesh(
         flags, lambda mesh: biharmonic.field_space(mesh, flags.degree).dim(), quadrilateral=True, perturb=0.0
     )
-    flags.dt = flags.dt or biharmonic.mesh_size(mesh)
-    solvers = {label: biharmonic.named(label) for label in flags.variant}
+    if flags.dt is None:
+        flags.dt = biharmonic.mesh_size(mesh)
+
     if "pc_type" in petsc_options:
-        solvers = comparison.users_solver(
-            {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 1000}, PETSc.Options().getString("pc_type")
-        )
+        solvers = comparison.users_solver({"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 1000})
+    else:
+        solvers = {label: biharmonic.named(label) for label in flags.variant}
     comparison.compare(
         f"Biharmonic, Q{flags.degree} x Q{flags.degree}",
         flags,

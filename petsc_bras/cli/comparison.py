@@ -21,9 +21,12 @@ from .arguments import Parser, say
 Solvers = dict[str, dict[str, Any]]
 #: With one of these options the user has chosen a solver, and it runs alone.
 CHOOSING = frozenset(("ksp_type", "pc_type", "mat_type"))
+#: The endings of the options that print something at every solve.
+_PRINTING = ("monitor", "view", "reason", "residual")
 
 
 def add_flags(parser: Parser, *, degree: int, dofs: int, counted: str = "DOFs") -> None:
+    """Add the flags for the space, the mesh and the result file, with these defaults."""
     parser.add_argument("--degree", type=arguments.count, default=degree, help=f"polynomial degree (default {degree})")
     parser.add_argument("--dim", type=int, choices=(2, 3), help="a unit square or cube (default 2)")
     parser.add_argument("--dofs", type=arguments.count, help=f"about this many {counted} (default {dofs})")
@@ -38,55 +41,69 @@ def add_flags(parser: Parser, *, degree: int, dofs: int, counted: str = "DOFs") 
 
 
 def make_mesh(flags: argparse.Namespace, count: Callable[[Any], int], *, quadrilateral: bool, perturb: float) -> Any:
-    """The mesh that the flags ask for. `count` gives the DOFs on a mesh, and `perturb` is the flag's default."""
+    """Return the mesh that the flags ask for, and record the perturbation in them. Collective.
+
+    `count` gives the DOFs on a mesh, and `perturb` is the flag's default.
+    """
     if flags.output is not None:
         results.check_writable(flags.output, MPI.COMM_WORLD)
     if flags.mesh is not None:
         if any(value is not None for value in (flags.dim, flags.dofs, flags.perturb)):
             raise BrasError("--mesh fixes the geometry, so leave out --dim, --dofs and --perturb.")
         return gmsh.read_mesh(flags.mesh)
-    dim = flags.dim or 2
+
+    dim = flags.dim
+    if dim is None:
+        dim = 2
     if quadrilateral and dim != 2:
         raise BrasError("This space lives on quadrilaterals, so it needs --dim 2.")
-    flags.perturb = perturb if flags.perturb is None else flags.perturb
+
+    if flags.perturb is None:
+        flags.perturb = perturb
     if not 0 <= flags.perturb <= meshes.PERTURBATION:
         raise BrasError(f"--perturb must be from 0 to {meshes.PERTURBATION}, beyond which cells can fold.")
-    n = meshes.resolution(count, dim, flags.dofs or flags.default_dofs, quadrilateral=quadrilateral)
+
+    dofs = flags.dofs
+    if dofs is None:
+        dofs = flags.default_dofs
+    n = meshes.resolution(count, dim, dofs, quadrilateral=quadrilateral)
     return meshes.unit_mesh(dim, n, quadrilateral=quadrilateral, perturb=flags.perturb)
 
 
-def users_solver(base: dict[str, Any], pc_type: str) -> Solvers:
-    """A solver that the command line describes.
+def users_solver(base: dict[str, Any]) -> Solvers:
+    """Return the solver that -pc_type on the command line describes, with these defaults.
 
-    The PC named here serves only the warm-up, which that does not reach.
+    The PC that is named here serves only the warm-up, to which the command line does not apply.
     """
-    return {pc_type: base | {"mat_type": "nest" if pc_type == "fieldsplit" else "aij", "pc_type": "none"}}
+    pc_type = PETSc.Options().getString("pc_type")
+    mat_type = "aij"
+    if pc_type == "fieldsplit":
+        mat_type = "nest"
+    return {pc_type: base | {"mat_type": mat_type, "pc_type": "none"}}
+
+
+def _row(run: Run, first: Run, extras: Sequence[str]) -> list[object]:
+    """Return a run's row of the table. Its speed-up is over the `first`."""
+    extra_cells = {key: f"{value:.4g}" for key, value in run.extra.items()}
+    speed_up = "-"
+    if run.converged and first.converged:
+        speed_up = f"{first.solve_seconds / run.solve_seconds:.2f}x"
+    return [
+        run.solver,
+        run.iterations,
+        *(extra_cells.get(key, "") for key in extras),
+        f"{run.setup_seconds:.3f}",
+        f"{run.solve_seconds:.4f}",
+        f"{run.true_residual:.1e}",
+        speed_up,
+    ]
 
 
 def _table(runs: Sequence[Run]) -> str:
     extras = list(dict.fromkeys(key for run in runs for key in run.extra))
-    header = [
-        "solver",
-        "iterations",
-        *(key.replace("_", " ") for key in extras),
-        "set-up (s)",
-        "solve (s)",
-        "true residual",
-        "speed-up",
-    ]
-    rows = (
-        [
-            run.solver,
-            run.iterations,
-            *(f"{run.extra[key]:.4g}" if key in run.extra else "" for key in extras),
-            f"{run.setup_seconds:.3f}",
-            f"{run.solve_seconds:.4f}",
-            f"{run.true_residual:.1e}",
-            f"{runs[0].solve_seconds / run.solve_seconds:.2f}x" if run.converged and runs[0].converged else "-",
-        ]
-        for run in runs
-    )
-    return markdown(header, rows)
+    extra_titles = [key.replace("_", " ") for key in extras]
+    header = ["solver", "iterations", *extra_titles, "set-up (s)", "solve (s)", "true residual", "speed-up"]
+    return markdown(header, [_row(run, runs[0], extras) for run in runs])
 
 
 def compare(
@@ -100,18 +117,41 @@ def compare(
     inspect: Inspect | None = None,
     facts: dict[str, float] | None = None,
 ) -> None:
-    """Run the solvers, print their table and write the result file. Raises if one of them has not converged.
+    """Run the solvers, print their table and write the result file. Collective.
 
-    `facts` about the problem join both. A solver that is chosen, viewed or monitored by options runs only once.
+    A solver that is chosen, viewed or monitored by options runs only once.
+
+    Parameters
+    ----------
+    title
+        The start of the line above the table.
+    flags, petsc_options
+        The command line, as `Parser.parse` returns it.
+    mesh
+        The mesh to solve on.
+    make_system
+        Returns the system on a mesh.
+    solvers
+        The parameters of each solver, by label.
+    inspect
+        Gives further columns of the table.
+    facts
+        Numbers about the problem, for both the output and the file.
+
+    Raises
+    ------
+    BrasError
+        If a solver has not converged, or no solver has read one of the options.
     """
     if "help" in petsc_options:  # it lists the options of only the first solver under a prefix, and ours come last
-        solvers = dict([[*solvers.items()][-1]])
+        last = list(solvers)[-1]
+        solvers = {last: solvers[last]}
     system = make_system(mesh)
     warm_up(make_system(meshes.small_like(mesh)), solvers)
     bench = Bench(system)
-    once = any(name.endswith(("monitor", "view", "reason", "residual")) or name in CHOOSING for name in petsc_options)
-    runs = bench.race(solvers, once=once, inspect=inspect)
-    report(title, flags, petsc_options, mesh, system, runs, _table(runs), facts or {})
+    once = any(name.endswith(_PRINTING) or name in CHOOSING for name in petsc_options)
+    runs = bench.compare(solvers, once=once, inspect=inspect)
+    report(title, flags, petsc_options, mesh, system, runs, _table(runs), facts)
 
 
 def report(
@@ -122,24 +162,27 @@ def report(
     system: System,
     runs: Sequence[Run],
     table: str,
-    facts: dict[str, float],
+    facts: dict[str, float] | None = None,
 ) -> None:
     """Print the table of some runs and write the result file. Raise BrasError if one of them has not converged."""
     arguments.reject_unused(petsc_options)
+    if facts is None:
+        facts = {}
+
     comm = mesh.comm
     dofs = system.space.dim()
     cells = comm.allreduce(mesh.cell_set.size)
-    ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
+    ranks = f"{comm.size} rank"
+    if comm.size > 1:
+        ranks += "s"
     say(f"{title}: {dofs:,} DOFs, {cells:,} {mesh.ufl_cell().cellname} cells, {ranks}\n\n{table}")
     for name, value in facts.items():
         say(f"\n{name.replace('_', ' ')}: {value:.4g}")
 
     if flags.output is not None:
-        problem = {
-            key: str(value) if isinstance(value, Path) else value
-            for key, value in vars(flags).items()
-            if key not in ("output", "default_dofs")
-        }
+        problem = {key: value for key, value in vars(flags).items() if key not in ("output", "default_dofs")}
+        if flags.mesh is not None:
+            problem["mesh"] = str(flags.mesh)
         problem |= {"dim": mesh.topological_dimension, "dofs": dofs, "cells": cells}
         given = {name: PETSc.Options().getString(name) for name in petsc_options}
         rows = [dataclasses.asdict(run) | {"options": run.options | given} for run in runs]

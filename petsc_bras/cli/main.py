@@ -17,22 +17,27 @@ from ..core.errors import all_arrive, underlying
 AGREEMENT_SECONDS = 10
 
 
+def _petsc_message(error: PETSc.Error) -> str:
+    """Return PETSc's message on one line, without its call stack and its links."""
+    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
+    noise = ("() at ", "petsc.org", "Unknown type.")
+    return ": ".join(line for line in lines if not any(text in line for text in noise))
+
+
 def _message(error: BaseException) -> str | None:
-    """One line for a fault in the input, or None for a fault in the program."""
-    if (ours := underlying(error)) is not None:
+    """Return one line for a fault in the input, or None for a fault in the program."""
+    ours = underlying(error)
+    if ours is not None:
         return str(ours)
     if isinstance(error, ModuleNotFoundError):
         return f"This command needs {error.name}, which is not installed. See docs/installing.md."
     if isinstance(error, PETSc.Error) and error.__cause__ is None:
-        lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
-        return "PETSc: " + ": ".join(
-            line for line in lines if "() at " not in line and "petsc.org" not in line and "Unknown type." not in line
-        )
+        return f"PETSc: {_petsc_message(error)}"
     return None
 
 
 def fail(message: str, comm: MPI.Intracomm = MPI.COMM_WORLD) -> NoReturn:
-    """Print it once if all ranks have come here, and else stop those that have not."""
+    """Print a message and exit: once if all ranks have come here, and otherwise by aborting those that have not."""
     everyone = all_arrive(comm, AGREEMENT_SECONDS)
     if comm.rank == 0 or not everyone:
         print(message, file=sys.stderr, flush=True)
@@ -45,9 +50,16 @@ def fail(message: str, comm: MPI.Intracomm = MPI.COMM_WORLD) -> NoReturn:
 
 def run(command: str, words: Sequence[str] | None = None, program: str | None = None) -> None:
     """Run the module of this package that is named `command`, on the command line unless given other `words`."""
+    if words is None:
+        words = sys.argv[1:]
+    if program is None:
+        program = Path(sys.argv[0]).name
+
     comm = MPI.COMM_WORLD.Dup()
-    program = program or Path(sys.argv[0]).name
     try:
-        importlib.import_module(f"{__package__}.{command}").main(program, sys.argv[1:] if words is None else words)
+        importlib.import_module(f"{__package__}.{command}").main(program, words)
     except Exception as error:
-        fail(traceback.format_exc() if (message := _message(error)) is None else f"{program}: error: {message}", comm)
+        message = _message(error)
+        if message is None:
+            fail(traceback.format_exc(), comm)
+        fail(f"{program}: error: {message}", comm)

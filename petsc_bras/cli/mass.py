@@ -29,14 +29,22 @@ _ALIASES = {"CG": "Lagrange", "P": "Lagrange"}
 
 
 def _chosen_solver() -> comparison.Solvers:
+    """Return the one solver that the command line describes.
+
+    Its parameters are only what is safe with any solver, since they also serve the warm-up, to which the command line
+    does not apply.
+    """
     database = PETSc.Options()
-    pc_type = database.getString("pc_type", "bras")
-    ksp_type = database.getString("ksp_type", "cg" if "pc_type" in database else "bras")
-    options = {"mat_type": "matfree" if database.getString("mat_type", "") == "matfree" else "aij"}
-    # Only what is safe with any solver: this also serves the warm-up, which the command line does not reach.
-    options |= {"ksp_type": "cg", "pc_type": "bras" if pc_type == "bras" else "none"}
-    if ksp_type == "bras" and "ksp_type" not in database:
+    options = {"mat_type": "aij", "ksp_type": "cg", "pc_type": "none"}
+    if database.getString("mat_type", "") == "matfree":
+        options["mat_type"] = "matfree"
+    if "ksp_type" not in database and "pc_type" not in database:
         options["ksp_type"] = "bras"
+
+    ksp_type = database.getString("ksp_type", options["ksp_type"])
+    pc_type = database.getString("pc_type", "bras")
+    if pc_type == "bras":
+        options["pc_type"] = "bras"
     if ksp_type in ("cg", "bras", "richardson", "chebyshev", "gmres") and pc_type != "eisenstat":
         options["ksp_norm_type"] = "unpreconditioned"
     if pc_type == "bjacobi":
@@ -49,21 +57,25 @@ def _spectrum(ksp: PETSc.KSP, solves: int) -> dict[str, float]:
     return {"lambda_min": found.lambda_min, "lambda_max": found.lambda_max, "condition_number": found.condition_number}
 
 
-def _loop_table(runs: Sequence[Run], solves: int) -> str:
-    totals = [run.setup_seconds + run.solve_seconds for run in runs]
-    header = ["solver", "iterations a solve", "set-up (s)", "total (s)", "true residual", "peak (MB)", "over ours"]
-    rows = [
-        [
-            run.solver,
-            f"{run.extra['iterations_per_solve']:.1f}",
-            f"{run.setup_seconds:.3f}",
-            loops_report.total_time(dataclasses.asdict(run), solves),
-            f"{run.true_residual:.1e}",
-            f"{run.extra['peak_mb']:.0f}",
-            f"{figures(total / totals[0])}x" if run.converged and runs[0].converged else "-",
-        ]
-        for run, total in zip(runs, totals, strict=True)
+def _loop_row(run: Run, ours: Run, solves: int) -> list[str]:
+    over_ours = "-"
+    if run.converged and ours.converged:
+        ratio = (run.setup_seconds + run.solve_seconds) / (ours.setup_seconds + ours.solve_seconds)
+        over_ours = f"{figures(ratio)}x"
+    return [
+        run.solver,
+        f"{run.extra['iterations_per_solve']:.1f}",
+        f"{run.setup_seconds:.3f}",
+        loops_report.total_time(dataclasses.asdict(run), solves),
+        f"{run.true_residual:.1e}",
+        f"{run.extra['peak_mb']:.0f}",
+        over_ours,
     ]
+
+
+def _loop_table(runs: Sequence[Run], solves: int) -> str:
+    header = ["solver", "iterations a solve", "set-up (s)", "total (s)", "true residual", "peak (MB)", "over ours"]
+    rows = [_loop_row(run, runs[0], solves) for run in runs]
     return f"{markdown(header, rows)}\n\n{loops_report.NOTE}"
 
 
@@ -78,10 +90,35 @@ def _time_loop(flags: argparse.Namespace, petsc_options: Sequence[str], mesh: An
     recording = loops.record_warm(scheme, "smooth", flags.family, flags.degree, mesh, solves)
     runs = loops.compare(recording, loops.solvers_for(recording), repeats=1)
     title = f"{flags.time_loop} steps of {scheme} with {solves} mass solves, {flags.family} degree {flags.degree}"
-    comparison.report(title, flags, petsc_options, mesh, recording.system, runs, _loop_table(runs, solves), {})
+    comparison.report(title, flags, petsc_options, mesh, recording.system, runs, _loop_table(runs, solves))
 
 
-def main(program: str, words: Sequence[str]) -> None:
+def _single_solves(flags: argparse.Namespace, petsc_options: Sequence[str], mesh: Any) -> None:
+    """Compare the solvers on random loads, and report the time of one solve."""
+    if comparison.CHOOSING.intersection(petsc_options):
+        solvers = _chosen_solver()
+    else:
+        solvers = {label: mass.SOLVERS[label] for label in ("Jacobi", "ICC", "BRAS assembled", "BRAS fast")}
+
+    facts = {}
+    inspect = None
+    if flags.spectrum:
+        facts["metric_contrast"] = metric_contrast(mass.function_space(mesh, flags.family, flags.degree))
+        inspect = _spectrum
+
+    comparison.compare(
+        f"Mass solve, {flags.family} degree {flags.degree}",
+        flags,
+        petsc_options,
+        mesh,
+        lambda mesh: mass.mass_system(mesh, flags.family, flags.degree),
+        {label: mass.TOLERANCES | options for label, options in solvers.items()},
+        inspect=inspect,
+        facts=facts,
+    )
+
+
+def _parser(program: str) -> arguments.Parser:
     parser = arguments.Parser(program, __doc__)
     family = arguments.choice(FAMILIES, _ALIASES)
     parser.add_argument("--family", type=family, default="Lagrange", help=f"{', '.join(FAMILIES)} (default Lagrange)")
@@ -91,7 +128,12 @@ def main(program: str, words: Sequence[str]) -> None:
     parser.add_argument(
         "--time-loop", type=arguments.count, metavar="STEPS", help="compare the total times over so many time steps"
     )
-    flags, petsc_options = parser.parse(words)
+    return parser
+
+
+def main(program: str, words: Sequence[str]) -> None:
+    """Run the command. `program` is its name in messages, and `words` are its arguments."""
+    flags, petsc_options = _parser(program).parse(words)
     if flags.time_loop and (flags.spectrum or comparison.CHOOSING.intersection(petsc_options)):
         raise BrasError(
             "A time loop has its own solvers and table. Leave out --time-loop, or else --spectrum, -ksp_type, "
@@ -105,23 +147,5 @@ def main(program: str, words: Sequence[str]) -> None:
     )
     if flags.time_loop:
         _time_loop(flags, petsc_options, mesh)
-        return
-
-    solvers = {label: mass.SOLVERS[label] for label in ("Jacobi", "ICC", "BRAS assembled", "BRAS fast")}
-    if comparison.CHOOSING.intersection(petsc_options):
-        solvers = _chosen_solver()
-    facts = (
-        {"metric_contrast": metric_contrast(mass.function_space(mesh, flags.family, flags.degree))}
-        if flags.spectrum
-        else {}
-    )
-    comparison.compare(
-        f"Mass solve, {flags.family} degree {flags.degree}",
-        flags,
-        petsc_options,
-        mesh,
-        lambda mesh: mass.mass_system(mesh, flags.family, flags.degree),
-        {label: mass.TOLERANCES | options for label, options in solvers.items()},
-        inspect=_spectrum if flags.spectrum else None,
-        facts=facts,
-    )
+    else:
+        _single_solves(flags, petsc_options, mesh)

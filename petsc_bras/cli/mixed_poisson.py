@@ -5,9 +5,8 @@ This compares the paper's three preconditioners for MINRES (diag, hybrid, bras) 
 Any PETSc option may follow the flags, and takes precedence. With -pc_type, only the options given apply.
 """
 
+import argparse
 from collections.abc import Sequence
-
-from petsc4py import PETSc
 
 from ..bench.problems import meshes, mixed_poisson
 from . import arguments, comparison
@@ -16,7 +15,7 @@ _SPLITS = ("diag", "hybrid", "bras", "triangular")
 _VARIANTS = (*_SPLITS, "bras_hybridization", "selfp", "selfp-full", "hybridization")
 
 
-def main(program: str, words: Sequence[str]) -> None:
+def _parser(program: str) -> arguments.Parser:
     parser = arguments.Parser(program, __doc__)
     parser.add_argument("--family", type=arguments.choice(("BDM", "RT")), default="BDM", help="BDM (default) or RT")
     comparison.add_flags(parser, degree=2, dofs=100_000)
@@ -30,27 +29,39 @@ def main(program: str, words: Sequence[str]) -> None:
         default="tuned",
         help="tuned (default), or the paper's pyamg",
     )
-    flags, petsc_options = parser.parse(words)
+    return parser
+
+
+def _solvers(flags: argparse.Namespace, petsc_options: Sequence[str], dim: int) -> comparison.Solvers:
+    if "pc_type" in petsc_options:
+        return comparison.users_solver(mixed_poisson.TOLERANCES | {"ksp_type": "fgmres"})
+
+    if flags.variant:
+        labels = flags.variant
+    elif "ksp_type" in petsc_options:
+        labels = ["bras"]  # only a symmetric preconditioner suits whatever Krylov method the user may name
+    else:
+        labels = _SPLITS
+    known = mixed_poisson.solvers(flags.degree, dim)
+    if flags.amg == "pyamg":
+        return {label: mixed_poisson.with_pyamg(known[label]) for label in labels}
+    return {label: known[label] for label in labels}
+
+
+def main(program: str, words: Sequence[str]) -> None:
+    """Run the command. `program` is its name in messages, and `words` are its arguments."""
+    flags, petsc_options = _parser(program).parse(words)
     mesh = comparison.make_mesh(
         flags,
         lambda mesh: mixed_poisson.mixed_space(mesh, flags.family, flags.degree).dim(),
         quadrilateral=False,
         perturb=meshes.PERTURBATION,
     )
-    known = mixed_poisson.solvers(flags.degree, mesh.topological_dimension)
-    # Of our sets, only the symmetric ones suit whatever Krylov method the user may name.
-    solvers = {label: known[label] for label in flags.variant or (["bras"] if "ksp_type" in petsc_options else _SPLITS)}
-    if flags.amg == "pyamg":
-        solvers = {label: mixed_poisson.with_pyamg(options) for label, options in solvers.items()}
-    if "pc_type" in petsc_options:
-        solvers = comparison.users_solver(
-            mixed_poisson.TOLERANCES | {"ksp_type": "fgmres"}, PETSc.Options().getString("pc_type")
-        )
     comparison.compare(
         f"Mixed Poisson, {flags.family}{flags.degree} x DG{flags.degree - 1}",
         flags,
         petsc_options,
         mesh,
         lambda mesh: mixed_poisson.mixed_system(mesh, flags.family, flags.degree, flags.permeability),
-        solvers,
+        _solvers(flags, petsc_options, mesh.topological_dimension),
     )

@@ -5,7 +5,6 @@ reductions, which ranks that share cores do not disturb, and gives a cost model 
 Started plainly, this runs each rank count in turn through mpiexec; started under MPI, it uses the ranks that it has.
 """
 
-import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,10 +15,14 @@ from ..bench.scaling import measure, model, report
 from ..core.errors import together
 from . import arguments, launching
 
+_DEFAULT_RANKS = {"strong": (1, 2), "weak": (1, 2), "communication": (1, 2, 4, 8, 16)}
 
-def main(program: str, words: Sequence[str]) -> None:
-    parser, usual = arguments.Parser(program, __doc__), model.Machine()
-    studies, problems = arguments.choice(measure.STUDIES), arguments.choice(measure.PROBLEMS)
+
+def _parser(program: str) -> arguments.Parser:
+    parser = arguments.Parser(program, __doc__)
+    usual = model.Machine()
+    studies = arguments.choice(measure.STUDIES)
+    problems = arguments.choice(measure.PROBLEMS)
     parser.add_argument("--study", type=studies, default="strong", help="strong (default), weak or communication")
     parser.add_argument("--problem", type=problems, default="mass", help="mass (default), mixed-poisson or biharmonic")
     parser.add_argument("--dim", type=int, choices=(2, 3), help="default 3, and 2 for biharmonic")
@@ -35,12 +38,19 @@ def main(program: str, words: Sequence[str]) -> None:
     parser.add_argument(
         "--bandwidth", type=arguments.positive, default=usual.bandwidth, help="the model's, in B/s (%(default)g)"
     )
-    flags, comm = parser.parse_flags_only(words), MPI.COMM_WORLD
+    return parser
+
+
+def main(program: str, words: Sequence[str]) -> None:
+    """Run the command. `program` is its name in messages, and `words` are its arguments."""
+    flags = _parser(program).parse_flags_only(words)
     if not flags.measure_only:
-        importlib.import_module("matplotlib")  # if it is missing, say so before the work
+        launching.require_matplotlib()
+
     case = measure.case(flags.study, flags.problem, flags.dim, flags.degree, flags.dofs)
-    default = (1, 2, 4, 8, 16) if flags.study == "communication" else (1, 2)
-    launching.measure("scaling", words, flags, default, lambda: campaign.run([case], flags.results))
+    launching.measure("scaling", words, flags, _DEFAULT_RANKS[flags.study], lambda: campaign.run([case], flags.results))
+
+    comm = MPI.COMM_WORLD
     with together(comm):
         if comm.rank == 0 and flags.measure_only:
             campaign.check_converged(campaign.load([case], flags.results, [comm.size]))

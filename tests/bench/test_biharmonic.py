@@ -25,7 +25,7 @@ def test_the_solution_is_that_of_a_direct_solve(label, mat_type):
     bench = bench_for(2, 12, perturb=0.15)
     bench.run("direct", biharmonic.MUMPS, once=True)
     expected = bench.solution.copy(deepcopy=True)
-    run = bench.race(
+    run = bench.compare(
         {label: biharmonic.named(label) | {"mat_type": mat_type}}, once=True, inspect=biharmonic.count_cycles
     )[0]
     assert run.converged

@@ -1,6 +1,7 @@
 """Our LinearProblem beside DOLFINx's own, on mass systems and on mixed Poisson. Collective on the world."""
 
 import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +18,11 @@ from .. import memory
 from ..campaign import Case
 from ..repeats import interleaved, sample, timed
 from ..results import Record
+from ..sizes import PERTURBATION, cells_to_a_side
 from .ratios import FAST
 
 COMM = MPI.COMM_WORLD
-RTOL, PERTURBATION = 1e-10, 0.15
+RTOL = 1e-10
 #: In 3D MUMPS is given this part of the DOFs.
 MUMPS_SHARE = 0.3
 _ICC: Record = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "pc_type": "bjacobi", "sub_pc_type": "icc"}
@@ -31,46 +33,68 @@ _MASS_SOLVERS: dict[str, Record] = {
 _MIXED_SOLVERS: dict[str, Record] = {
     "bras_hybridization": {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": RTOL},
     "mumps": {
-        **{"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 100,
     },
 }
-_FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT")}
-_FLUXES = {2: ("RT", "BDM"), 3: ("RT",)}
+_PREFIX = "benchmark_"
+#: By dimension, the families of the mass systems, and those of the fluxes in mixed Poisson.
+_FAMILIES: dict[int, tuple[str, ...]] = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT")}
+_FLUXES: dict[int, tuple[str, ...]] = {2: ("RT", "BDM"), 3: ("RT",)}
 
 
 def _unit_mesh(dim: int, n: int, comm: MPI.Intracomm) -> Any:
-    domain = mesh.create_unit_square(comm, n, n) if dim == 2 else mesh.create_unit_cube(comm, n, n, n)
+    """Return a unit square or cube, perturbed in the same way on any number of ranks."""
+    create: Any = {2: mesh.create_unit_square, 3: mesh.create_unit_cube}[dim]
+    domain = create(comm, *[n] * dim)
     points = domain.geometry.x[:, :dim]
-    shifts = np.random.default_rng(0).uniform(-1, 1, ((n + 1) ** dim, dim))[domain.geometry.input_global_indices]
-    points += PERTURBATION / n * shifts * (np.abs(points - 0.5) < 0.5 - 0.5 / n)
+    shifts = np.random.default_rng(0).uniform(-1, 1, ((n + 1) ** dim, dim))
+    may_move = np.abs(points - 0.5) < 0.5 - 0.5 / n  # vertices stay in the faces that they are in
+    points += PERTURBATION / n * shifts[domain.geometry.input_global_indices] * may_move
     return domain
 
 
 def _space(family: str, degree: int, dim: int, n: int, comm: MPI.Intracomm = COMM, *, mixed: bool) -> Any:
     domain = _unit_mesh(dim, n, comm)
-    first, second = (
-        basix.ufl.element(name, domain.basix_cell(), p) for name, p in ((family, degree), ("DG", degree - 1))
-    )
-    return fem.functionspace(domain, basix.ufl.mixed_element([first, second]) if mixed else first)
+    element = basix.ufl.element(family, domain.basix_cell(), degree)
+    if not mixed:
+        return fem.functionspace(domain, element)
+    potential = basix.ufl.element("DG", domain.basix_cell(), degree - 1)
+    return fem.functionspace(domain, basix.ufl.mixed_element([element, potential]))
+
+
+def _size(space: Any) -> int:
+    return space.dofmap.index_map.size_global
+
+
+def _zero_on_one_side(space: Any) -> Any:
+    facet_dim = space.mesh.topology.dim - 1
+    side = mesh.locate_entities_boundary(space.mesh, facet_dim, lambda x: x[0] < 1e-9)
+    return fem.dirichletbc(fem.Function(space), fem.locate_dofs_topological(space, facet_dim, side))
 
 
 class _System:
-    """The compiled forms. The load is that of a random field; a projection is held at zero on one side."""
+    """The compiled forms of mixed Poisson, or of a projection that is zero on one side. The load is random."""
 
     def __init__(self, space: Any, *, mixed: bool) -> None:
-        field, u, v = fem.Function(space), ufl.TrialFunction(space), ufl.TestFunction(space)
-        self._field = field
+        self.space = space
+        self._field = fem.Function(space)
         self._rng = np.random.default_rng(COMM.rank)
         self.new_load()
-        self.space, self.bcs, integrand = space, [], ufl.inner(u, v)
+
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
         if mixed:
-            (sigma, p), (tau, q) = ufl.split(u), ufl.split(v)
+            sigma, p = ufl.split(u)
+            tau, q = ufl.split(v)
             integrand = ufl.inner(sigma, tau) + ufl.inner(p, ufl.div(tau)) + ufl.inner(ufl.div(sigma), q)
+            self.bcs = []
         else:
-            side = mesh.locate_entities_boundary(space.mesh, dim := space.mesh.topology.dim - 1, lambda x: x[0] < 1e-9)
-            self.bcs = [fem.dirichletbc(fem.Function(space), fem.locate_dofs_topological(space, dim, side))]
-        self.forms = fem.form([integrand * ufl.dx, ufl.inner(field, v) * ufl.dx])
+            integrand = ufl.inner(u, v)
+            self.bcs = [_zero_on_one_side(space)]
+        self.forms = fem.form([integrand * ufl.dx, ufl.inner(self._field, v) * ufl.dx])
 
     def new_load(self) -> None:
         """Draw a load that is unrelated to the earlier ones, so that no initial guess can gain from those."""
@@ -79,75 +103,100 @@ class _System:
 
 
 class _Caller:
-    def __init__(self, system: _System, label: str, options: Record) -> None:
-        self._system, self._label, self._options = system, label, options
-        self._u = fem.Function(system.space)
+    """One solver of the comparison, timed through its LinearProblem."""
 
-    def _solve(self) -> None:
-        kind = LinearProblem if self._options["pc_type"].startswith("bras") else fem_petsc.LinearProblem
-        settings: Record = {"petsc_options_prefix": "benchmark_", "petsc_options": self._options}
-        self.problem = kind(*self._system.forms, bcs=self._system.bcs, u=self._u, **settings)
-        with supplied("benchmark_", self._options):  # DOLFINx takes them away before inner solvers can read them
+    def __init__(self, system: _System, label: str, options: Record) -> None:
+        self._system = system
+        self._label = label
+        self._options = options
+        self._u = fem.Function(system.space)
+        self.problem: Any = None
+
+    def _create_and_solve(self) -> None:
+        problem_class: Any = fem_petsc.LinearProblem
+        if self._options["pc_type"].startswith("bras"):
+            problem_class = LinearProblem
+        self.problem = problem_class(
+            *self._system.forms,
+            bcs=self._system.bcs,
+            u=self._u,
+            petsc_options_prefix=_PREFIX,
+            petsc_options=self._options,
+        )
+        with supplied(_PREFIX, self._options):  # DOLFINx takes them away before inner solvers can read them
             self.problem.solve()
 
     def first(self) -> float:
-        vars(self).pop("problem", None)
-        peak, seconds = memory.Peak(COMM), timed(COMM, self._solve)[1]
-        self._peak = peak.megabytes()
+        """Return the seconds from the compiled forms to a solution, with a new problem."""
+        self.problem = None
+        peak = memory.Peak(COMM)
+        _, seconds = timed(COMM, self._create_and_solve)
+        self._peak_mb = peak.megabytes()
         return seconds
 
     def again(self) -> float:
+        """Return the seconds of `problem.solve()` for a new load."""
         self._system.new_load()
-        return timed(COMM, self.problem.solve)[1]
+        _, seconds = timed(COMM, self.problem.solve)
+        return seconds
 
     def outcome(self, matrix: Any) -> Record:
-        """By the matrix that DOLFINx has assembled."""
-        problem, ksp = self.problem, self.problem.solver
-        residual = (matrix @ problem.x - problem.b).norm() / problem.b.norm()
-        run = {"solver": self._label, "options": self._options, "iterations": ksp.its, "extra": {"peak_mb": self._peak}}
-        converged = ksp.is_converged and residual < 2 * RTOL
-        return run | {"true_residual": residual, "converged": converged, "reason": str(ksp.reason)}
+        """Return the solver's row of the result file, without times. `matrix` is the one that DOLFINx assembled."""
+        ksp = self.problem.solver
+        residual = (matrix @ self.problem.x - self.problem.b).norm() / self.problem.b.norm()
+        return {
+            "solver": self._label,
+            "options": self._options,
+            "iterations": ksp.its,
+            "extra": {"peak_mb": self._peak_mb},
+            "true_residual": residual,
+            "converged": ksp.is_converged and residual < 2 * RTOL,
+            "reason": str(ksp.reason),
+        }
 
 
 def dolfinx_case(family: str, degree: int, dim: int, dofs: int, *, mixed: bool) -> Record:
-    """A first call runs from the compiled forms to the solution, and a repeated one is `problem.solve()` again."""
-    space_of = functools.partial(_space, family, degree, dim, mixed=mixed)
-    sides, candidates = np.arange(1, dim + 2), np.arange(1, 2 * dofs ** (1 / dim) + 2)
-    counts = [space_of(int(n), MPI.COMM_SELF).dofmap.index_map.size_global for n in sides]
-    n = int(candidates[np.abs(np.polyval(np.polyfit(sides, counts, dim), candidates) - dofs).argmin()])
-    system, solvers = _System(space_of(n), mixed=mixed), _MIXED_SOLVERS if mixed else _MASS_SOLVERS
-    _, peer = (callers := {label: _Caller(system, label, options) for label, options in solvers.items()}).values()
-    timers = {"first": {label: caller.first for label, caller in callers.items()}}
+    """Time first calls, and for a mass system repeated ones, and return the content of a result file."""
+    make_space = functools.partial(_space, family, degree, dim, mixed=mixed)
+    n = cells_to_a_side(lambda n: _size(make_space(n, MPI.COMM_SELF)), dim, dofs)
+    system = _System(make_space(n), mixed=mixed)
+    solvers = _MASS_SOLVERS
+    if mixed:
+        solvers = _MIXED_SOLVERS
+    callers = {label: _Caller(system, label, options) for label, options in solvers.items()}
+
+    samples = {"first": interleaved({label: caller.first for label, caller in callers.items()})}
     if not mixed:
-        timers["repeated"] = {label: functools.partial(sample, caller.again) for label, caller in callers.items()}
-    samples = {kind: interleaved(some) for kind, some in timers.items()}
-    runs = [
-        caller.outcome(peer.problem.A) | {"samples": {kind: some[label] for kind, some in samples.items()}}
-        for label, caller in callers.items()
+        samples["repeated"] = interleaved(
+            {label: functools.partial(sample, caller.again) for label, caller in callers.items()}
+        )
+
+    _, peer = callers.values()
+    runs = []
+    for label, caller in callers.items():
+        run = caller.outcome(peer.problem.A)
+        run["samples"] = {kind: times[label] for kind, times in samples.items()}
+        runs.append(run)
+    return {"dofs": _size(system.space), "runs": runs}
+
+
+def _suite(name: str, families: dict[int, tuple[str, ...]], dofs: dict[int, int], *, mixed: bool) -> list[Case]:
+    measure = functools.partial(dolfinx_case, mixed=mixed)
+    return [
+        Case(name, measure, {"family": family, "dim": dim, "degree": degree, "dofs": dofs[dim]})
+        for dim in families
+        for family, degree in itertools.product(families[dim], (2, 3))
     ]
-    return {"dofs": system.space.dofmap.index_map.size_global, "runs": runs}
 
 
 def cases(dofs: int) -> list[Case]:
-    suites = ("dolfinx-mass", False, _FAMILIES), ("dolfinx-mixed", True, _FLUXES)
-    return [
-        Case(
-            suite,
-            functools.partial(dolfinx_case, mixed=mixed),
-            {
-                "family": family,
-                "dim": dim,
-                "degree": p,
-                "dofs": round(dofs * (MUMPS_SHARE if mixed and dim == 3 else 1)),
-            },
-        )
-        for suite, mixed, families in suites
-        for dim in families
-        for family in families[dim]
-        for p in (2, 3)
-    ]
+    """Return the mass and the mixed cases, with about so many DOFs."""
+    mass = _suite("dolfinx-mass", _FAMILIES, {2: dofs, 3: dofs}, mixed=False)
+    mixed = _suite("dolfinx-mixed", _FLUXES, {2: dofs, 3: round(dofs * MUMPS_SHARE)}, mixed=True)
+    return mass + mixed
 
 
 def reported_cases(dofs: int) -> list[Case]:
-    """With those of release 1.0, whose repeated call was KSP.solve on an assembled matrix."""
-    return [*cases(dofs), *(replace(case, suite="dolfinx") for case in cases(dofs) if case.suite == "dolfinx-mass")]
+    """Return `cases`, and those of release 1.0, whose repeated call was KSP.solve on an assembled matrix."""
+    earlier = [replace(case, suite="dolfinx") for case in cases(dofs) if case.suite == "dolfinx-mass"]
+    return cases(dofs) + earlier

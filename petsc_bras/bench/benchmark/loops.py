@@ -21,7 +21,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.solving_utils import KSPReasons
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -31,10 +30,9 @@ from ..problems import mass, meshes, mixed_poisson, time_loops
 from ..problems.system import System
 from ..repeats import is_enough, timed
 from ..results import Record
-from ..timing import Run, inside, iterating
+from ..timing import Options, Run, inside, iterating, reason_of, relative_residual
 from .ratios import FAST
 
-Options = dict[str, Any]
 COMM = MPI.COMM_WORLD
 SOLVES = 300
 REPEATS = 3
@@ -51,7 +49,7 @@ FEWEST_SOLVES = 32
 #: An iterative peer stops once it would lose to another peer even if its remaining solves were this many times as fast.
 ACCELERATION = 2
 #: A peer that is this many times behind another is not run again.
-HOPELESS = 1.3
+FAR_BEHIND = 1.3
 #: What our solver's view says once it has a factor.
 _FACTOR_IN_VIEW = re.compile(r"^\s*step: factor", re.MULTILINE)
 _PRIVATE_PREFIX = "petsc_bras_loops_"
@@ -143,22 +141,13 @@ def solvers_for(recording: Recording) -> dict[str, Options]:
 @contextlib.contextmanager
 def _new_ksp(system: System, options: Options, prefix: str) -> Iterator[PETSc.KSP]:
     """Yield the KSP of a new variational solver, which HybridizationPC needs. The caller gives it its operator."""
-    solution = fd.Function(system.space)
-    problem = fd.LinearVariationalProblem(system.form, system.rhs, solution, constant_jacobian=True)
+    problem = system.problem(fd.Function(system.space))
     # The solver's own matrix is never used, so it need not take up memory.
     parameters = options | {"mat_type": "matfree"}
     solver = fd.LinearVariationalSolver(problem, solver_parameters=parameters, options_prefix=prefix)
     with inside(solver) as ksp:
         yield ksp
     solver.snes.destroy()
-
-
-def _relative_residual(matrix: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec) -> float:
-    residual = matrix @ x
-    residual.axpy(-1, b)
-    ratio = residual.norm() / b.norm()
-    residual.destroy()
-    return ratio
 
 
 def record(scheme: time_loops.Scheme, state: str, solves: int) -> Recording:
@@ -177,7 +166,7 @@ def record(scheme: time_loops.Scheme, state: str, solves: int) -> Recording:
         def solve(load: PETSc.Vec) -> PETSc.Vec:
             solution = load.duplicate()
             ksp.solve(load, solution)
-            residual = _relative_residual(matrix, solution, load)
+            residual = relative_residual(matrix, solution, load)
             if not residual < RTOL / 100:
                 raise ArithmeticError(f"A solve that records the time loop has left a residual of {residual:.0e}.")
             return solution
@@ -203,7 +192,7 @@ def _has_factorised(ksp: PETSc.KSP) -> bool:
 
 
 def _can_stop(ksp: PETSc.KSP, done: Replay, solves: int, limit: float) -> bool:
-    """Return whether a peer has done enough: it is a kept factor, with a constant pace, or it cannot meet the limit."""
+    """Return whether a peer has done enough: it is a kept factor, or it cannot meet the limit."""
     if len(done.times) < FEWEST_SOLVES:
         return False
     return ksp.getType() == "preonly" or done.total(solves, ACCELERATION) > limit
@@ -244,7 +233,7 @@ def replay(recording: Recording, options: Options, *, limit: float = math.inf, p
             done.times.append(seconds)
             done.iterations.append(iterating(ksp).its)
             if number % CHECK_EVERY == 0 or number == solves - 1:
-                done.residual = float(np.maximum(done.residual, _relative_residual(recording.matrix, x, b)))
+                done.residual = float(np.maximum(done.residual, relative_residual(recording.matrix, x, b)))
             if not ksp.is_converged:
                 break
             if not is_ours and _can_stop(ksp, done, solves, limit):
@@ -252,7 +241,7 @@ def replay(recording: Recording, options: Options, *, limit: float = math.inf, p
 
         done.peak_mb = peak.megabytes()
         done.converged = ksp.is_converged
-        done.reason = KSPReasons.get(ksp.reason, str(ksp.reason))
+        done.reason = reason_of(ksp)
         done.factorised = is_ours and _has_factorised(ksp)
 
     target = PETSc.Options(prefix).getReal("ksp_rtol", RTOL)
@@ -296,11 +285,11 @@ def compare(recording: Recording, solvers: dict[str, Options], repeats: int = RE
     spent = 0.0
     for repeat in range(repeats):
         for label, options in solvers.items():
-            rivals = [done[0] for peer, done in replays.items() if done and peer not in (label, FAST)]
-            best = min((done.total(solves) for done in rivals if done.converged), default=math.inf)
+            others = [done[0] for peer, done in replays.items() if done and peer not in (label, FAST)]
+            best = min((done.total(solves) for done in others if done.converged), default=math.inf)
             if repeat > 0:
                 first = replays[label][0]
-                if not first.converged or (label != FAST and first.total(solves) > HOPELESS * best):
+                if not first.converged or (label != FAST and first.total(solves) > FAR_BEHIND * best):
                     continue
             done = replay(recording, options, limit=best)
             replays[label].append(done)
@@ -323,8 +312,10 @@ def record_case(
     scheme: str, state: str, family: str, dim: int, degree: int, dofs: int, solves: int = SOLVES
 ) -> Recording:
     """Return the recording of a case, on a perturbed unit square or cube."""
-    make_space = mixed_poisson.mixed_space if scheme == "mixed" else mass.function_space
-    n = meshes.resolution(lambda mesh: make_space(mesh, family, degree).dim(), dim, dofs)
+    resolution = mass.resolution
+    if scheme == "mixed":
+        resolution = mixed_poisson.resolution
+    n = resolution(family, degree, dim, dofs)
     return record_warm(scheme, state, family, degree, meshes.unit_mesh(dim, n, perturb=meshes.PERTURBATION), solves)
 
 

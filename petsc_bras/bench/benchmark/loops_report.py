@@ -1,15 +1,14 @@
 """The table and the figure of the time loops."""
 
-import statistics
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ..campaign import ranks_of, runs_of
+from ..campaign import of_suite, ranks_of, runs_of
 from ..plots import grid, save
-from ..repeats import Ratio, samples_of
+from ..repeats import Ratio, median_of
 from ..results import Record
 from ..tables import figures, section
-from .ratios import FAST, case_name, fastest, speed_up, summary
+from .ratios import FAST, case_name, fastest, peers_of, plotted, speed_up, summary
 
 #: The kinds of peer, with the solvers of which the best stands for each. Any other solver is a kept factor.
 _ITERATIVE_PEERS = {"ICC": ("ICC",), "Fischer": ("Fischer 3", "Fischer 1"), "HybridizationPC": ("HybridizationPC",)}
@@ -22,12 +21,8 @@ def _kind(record: Record) -> str:
     return f"total {record['solves']}"
 
 
-def _peers(record: Record) -> list[str]:
-    return [label for label in runs_of(record) if label != FAST]
-
-
 def _speed_up(record: Record) -> Ratio | None:
-    return speed_up(record, _peers(record), FAST, _kind(record))
+    return speed_up(record, peers_of(record), FAST, _kind(record))
 
 
 def _name(record: Record) -> str:
@@ -42,10 +37,17 @@ def _group(record: Record) -> str:
 
 def total_time(run: Record, solves: int) -> str:
     """Return a run's total seconds as text, marked if they are extrapolated."""
-    seconds = figures(statistics.median(samples_of(run, f"total {solves}")))
+    seconds = figures(median_of(run, f"total {solves}"))
     if run["extra"]["solves_done"] < solves:
         return f"~{seconds}"
     return seconds
+
+
+def _best_time(record: Record, solvers: Sequence[str]) -> str | None:
+    run = fastest(record, solvers, _kind(record))
+    if run is None:
+        return None
+    return total_time(run, record["solves"])
 
 
 def _row(record: Record) -> Record:
@@ -54,24 +56,26 @@ def _row(record: Record) -> Record:
     row = {"case": _name(record), "DOFs": record["dofs"], "ours (s)": total_time(ours, record["solves"])}
 
     others = [label for labels in _ITERATIVE_PEERS.values() for label in labels]
-    factors = tuple(label for label in _peers(record) if label not in others)
-    for name, labels in {"factor": factors, **_ITERATIVE_PEERS}.items():
-        run = fastest(record, labels, _kind(record))
-        row[f"{name} (s)"] = None if run is None else total_time(run, record["solves"])
+    row["factor (s)"] = _best_time(record, [label for label in peers_of(record) if label not in others])
+    for name, labels in _ITERATIVE_PEERS.items():
+        row[f"{name} (s)"] = _best_time(record, labels)
 
-    best = fastest(record, _peers(record), _kind(record))
-    row["best peer"] = None if best is None else best["solver"]
+    row["best peer"] = None
     row["speed-up"] = _speed_up(record)
     row["our its"] = ours["extra"]["iterations_per_solve"]
-    row["our factor"] = "yes" if ours["extra"]["factorised"] else "no"
+    row["our factor"] = {True: "yes", False: "no"}[ours["extra"]["factorised"]]
     row["peak (MB)"] = ours["extra"]["peak_mb"]
-    row["ICC's (MB)"] = runs["ICC"]["extra"]["peak_mb"] if "ICC" in runs else None
-    row["best peer's (MB)"] = None if best is None else best["extra"]["peak_mb"]
+    if "ICC" in runs:
+        row["ICC's (MB)"] = runs["ICC"]["extra"]["peak_mb"]
+    best = fastest(record, peers_of(record), _kind(record))
+    if best is not None:
+        row["best peer"] = best["solver"]
+        row["best peer's (MB)"] = best["extra"]["peak_mb"]
     return row
 
 
 def _chosen(records: Sequence[Record]) -> list[Record]:
-    return sorted((record for record in records if record["problem"]["suite"] == "loops"), key=ranks_of)
+    return sorted(of_suite(records, "loops"), key=ranks_of)
 
 
 def sections(records: Sequence[Record]) -> Iterator[str]:
@@ -100,7 +104,7 @@ def draw(records: Sequence[Record], folder: Path) -> None:
         for colour, group in enumerate(("smooth", "rough", "small")):
             places = [k for k, record in enumerate(some) if _group(record) == group]
             if places:
-                ratios = [float(_speed_up(some[k]) or "nan") for k in places]
+                ratios = [plotted(_speed_up(some[k])) for k in places]
                 panel.barh(places, ratios, color=f"C{colour}", label=group)
         panel.axvline(1, color="black", linewidth=1)
         panel.set_yticks(range(len(some)), [_name(record) for record in some])

@@ -3,53 +3,91 @@
 import statistics
 from collections.abc import Iterator, Sequence
 
-from ..campaign import ranks_of
-from ..repeats import Ratio, samples_of
+from ..campaign import ranks_of, runs_of
+from ..repeats import Ratio, median_of, samples_of
 from ..results import Record
 from ..tables import figures
 
+#: The label of our solver in most result files.
 FAST = "BRAS fast"
 #: The numbers of solves to which the totals are taken.
 COUNTS = (1, 3, 10, 30, 100, 300, 1000)
-_NO_RATIOS = ("case", "ranks", "DOFs", "best peer")
 
 
 def case_name(problem: Record) -> str:
-    where = problem["mesh"].rpartition(" ")[0] if "mesh" in problem else f"{problem.get('dim', 2)}D"
-    where = problem.get("shape", where)
-    family = problem.get("family", "BDM" if "dim" in problem or "shape" in problem else "Q")
-    detail = f", {problem['theta']} degrees" if "theta" in problem else ", weighted" if problem.get("variable") else ""
-    return f"{where} {family} {problem['degree']}{detail}"
+    """Return the name of a case in the tables, such as "2D RT 2"."""
+    if "shape" in problem:
+        domain = problem["shape"]
+    elif "mesh" in problem:
+        domain, _, _ = problem["mesh"].rpartition(" ")  # without the digest of its content
+    else:
+        domain = f"{problem.get('dim', 2)}D"
+
+    if "family" in problem:
+        family = problem["family"]
+    elif "dim" in problem or "shape" in problem:  # mixed Poisson
+        family = "BDM"
+    else:  # the biharmonic system
+        family = "Q"
+
+    name = f"{domain} {family} {problem['degree']}"
+    if "theta" in problem:
+        return f"{name}, {problem['theta']} degrees"
+    if problem.get("variable"):
+        return f"{name}, weighted"
+    return name
+
+
+def peers_of(record: Record) -> list[str]:
+    """Return the labels of all of a record's solvers but ours."""
+    return [label for label in runs_of(record) if label != FAST]
 
 
 def fastest(record: Record, solvers: Sequence[str], kind: str) -> Record | None:
+    """Return the run of these solvers with the least time of this kind, or None if none of them converged."""
     runs = [run for run in record["runs"] if run["solver"] in solvers and run["converged"]]
-    return min(runs, key=lambda run: statistics.median(samples_of(run, kind)), default=None)
+    return min(runs, key=lambda run: median_of(run, kind), default=None)
 
 
 def speed_up(record: Record, peers: Sequence[str], ours: str = FAST, kind: str = "iteration") -> Ratio | None:
-    """The time of the fastest of the peers over ours."""
-    peer, run = fastest(record, peers, kind), fastest(record, [ours], kind)
-    return None if peer is None or run is None else Ratio.of(samples_of(peer, kind), samples_of(run, kind))
+    """Return the time of the fastest of the peers over ours, or None if either side has not converged."""
+    peer = fastest(record, peers, kind)
+    run = fastest(record, [ours], kind)
+    if peer is None or run is None:
+        return None
+    return Ratio.of(samples_of(peer, kind), samples_of(run, kind))
+
+
+def plotted(ratio: Ratio | None) -> float:
+    """Return a ratio's median, or for a missing one NaN, which a plot leaves out."""
+    if ratio is None:
+        return float("nan")
+    return ratio.median
 
 
 def row_start(record: Record) -> Record:
+    """Return the first columns of a record's row."""
     return {"case": case_name(record["problem"]), "ranks": ranks_of(record), "DOFs": record["dofs"]}
 
 
-def each_solver(record: Record) -> Record:
-    return {
-        run["solver"]: f"{run['iterations']}: {figures(run['setup_seconds'], 2)} + {figures(run['solve_seconds'])}"
-        for run in record["runs"]
-    }
+def _holds_ratios(column: str) -> bool:
+    return column not in ("case", "ranks", "DOFs", "best peer") and not column.endswith(("(s)", "(MB)", "its"))
 
 
 def summary(groups: dict[str, list[Record]]) -> Iterator[Record]:
-    """`groups` holds rows of tables."""
-    keys = dict.fromkeys(key for rows in groups.values() for row in rows for key in row)
-    for key in (key for key in keys if key not in _NO_RATIOS and not key.endswith(("(s)", "(MB)", "its"))):
+    """Yield the geometric mean and the extremes of each column of ratios, in each group of rows."""
+    columns = dict.fromkeys(column for rows in groups.values() for row in rows for column in row)
+    for column in filter(_holds_ratios, columns):
         for name, rows in groups.items():
-            if found := sorted((float(row[key]), row["case"]) for row in rows if row.get(key) is not None):
-                ends = {end: f"{figures(found[k][0])} ({found[k][1]})" for end, k in (("least", 0), ("greatest", -1))}
-                mean = statistics.geometric_mean(value for value, _ in found)
-                yield {"ratio": key, "cases": f"{name} ({len(found)})", "geometric mean": mean, **ends}
+            found = [(float(row[column]), row["case"]) for row in rows if row.get(column) is not None]
+            if not found:
+                continue
+            least, least_case = min(found)
+            greatest, greatest_case = max(found)
+            yield {
+                "ratio": column,
+                "cases": f"{name} ({len(found)})",
+                "geometric mean": statistics.geometric_mean(value for value, _ in found),
+                "least": f"{figures(least)} ({least_case})",
+                "greatest": f"{figures(greatest)} ({greatest_case})",
+            }

@@ -1,10 +1,9 @@
 """The tables of whole calls for block systems, tensor cells and DOLFINx."""
 
-import statistics
 from collections.abc import Iterator, Sequence
 
-from ..campaign import ranks_of, runs_of
-from ..repeats import samples_of
+from ..campaign import of_suite, ranks_of, runs_of
+from ..repeats import median_of
 from ..results import Record
 from ..tables import section
 from .ratios import FAST, row_start, speed_up, summary
@@ -25,29 +24,45 @@ _TABLES = {
 
 
 def _row(record: Record, ours: str, peers: Sequence[str]) -> Record:
-    runs, row = runs_of(record), row_start(record)
-    kinds, peaks = [*runs[ours]["samples"]], [runs[label]["extra"].get("peak_mb") for label in (ours, *peers)]
-    row |= {"its": runs[ours]["iterations"], "peer's its": min(runs[peer]["iterations"] for peer in peers)}
-    row |= {f"{kind} (s)": statistics.median(samples_of(runs[ours], kind)) for kind in kinds}
+    runs = runs_of(record)
+    row = row_start(record)
+    row["its"] = runs[ours]["iterations"]
+    row["peer's its"] = min(runs[peer]["iterations"] for peer in peers)
+
+    kinds = list(runs[ours]["samples"])
+    row |= {f"{kind} (s)": median_of(runs[ours], kind) for kind in kinds}
     row |= {kind: speed_up(record, peers, ours, kind) for kind in kinds}
-    row |= {"peak (MB)": peaks[0], "memory": peaks[0] / min(peaks[1:])} if all(peaks) else {}
+
+    our_peak = runs[ours]["extra"].get("peak_mb")
+    peer_peaks = [runs[peer]["extra"].get("peak_mb") for peer in peers]
+    if our_peak and all(peer_peaks):
+        row["peak (MB)"] = our_peak
+        row["memory"] = our_peak / min(peer_peaks)
     return {name: value for name, value in row.items() if value is not None}
 
 
 def _group(record: Record) -> str:
+    """Return the name of the group of cases in which the summary counts a record."""
     problem = record["problem"]
-    if problem["suite"] in ("tensor", "storage", "biharmonic-calls"):
-        kind = problem.get("family") or f"{problem['dofs']:,} a field"
+    if problem["suite"] in ("tensor", "storage"):
+        name = problem["family"]
+    elif problem["suite"] == "biharmonic-calls":
+        name = f"{problem['dofs']:,} a field"
+    elif problem["degree"] == 1:
+        name = "degree 1"
     else:
-        kind = ("mesh files, " if "mesh" in problem else "") + ("degree 1" if problem["degree"] == 1 else "degree 2+")
-    return f"{kind}, {ranks_of(record)} rank(s)"
+        name = "degree 2+"
+    if "mesh" in problem:
+        name = f"mesh files, {name}"
+    return f"{name}, {ranks_of(record)} rank(s)"
 
 
 def sections(records: Sequence[Record]) -> Iterator[str]:
+    """Yield each table, and its summary."""
     for title, (suite, ours, peers) in _TABLES.items():
         groups: dict[str, list[Record]] = {}
-        for record in records:
-            if record["problem"]["suite"] == suite and {ours, *peers} <= {*runs_of(record)}:
+        for record in of_suite(records, suite):
+            if all(label in runs_of(record) for label in (ours, *peers)):
                 groups.setdefault(_group(record), []).append(_row(record, ours, peers))
         yield section(title, [row for rows in groups.values() for row in rows])
-        yield section(f"{title}: summary", [*summary(groups)])
+        yield section(f"{title}: summary", list(summary(groups)))

@@ -8,8 +8,19 @@ import firedrake as fd
 from ...core.errors import BrasError
 from .system import System, random_rhs
 
+#: On fine meshes the factors alone miss the residual, and a second iteration mends that.
+MUMPS: dict[str, Any] = {
+    "mat_type": "aij",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-10,
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 50,
+}
+
 
 def field_space(mesh: Any, degree: int) -> Any:
+    """Return the space of one field, or raise BrasError if the mesh does not suit it."""
     if mesh.ufl_cell().cellname != "quadrilateral" or mesh.geometric_dimension != 2:
         raise BrasError(
             "The biharmonic problem needs a flat mesh of quadrilaterals. In Gmsh, set Mesh.SubdivisionAlgorithm = 1."
@@ -18,26 +29,35 @@ def field_space(mesh: Any, degree: int) -> Any:
 
 
 def mesh_size(mesh: Any) -> float:
-    """The side of a square with the cells' mean area."""
-    return math.sqrt(fd.assemble(1 * fd.dx(mesh)).real / mesh.comm.allreduce(mesh.cell_set.size))
+    """Return the side of a square with the cells' mean area. Collective."""
+    area = fd.assemble(1 * fd.dx(mesh)).real
+    return math.sqrt(area / mesh.comm.allreduce(mesh.cell_set.size))
 
 
 def biharmonic_system(mesh: Any, degree: int, theta: float = 30.0, dt: float | None = None) -> System:
-    """`theta` is the direction of anisotropy, in degrees, and the time step `dt` is the mesh size by default."""
+    """Return the system with a random source. Collective.
+
+    `theta` is the direction of anisotropy, in degrees, and the time step `dt` is the mesh size by default.
+    """
+    if dt is None:
+        dt = mesh_size(mesh)
     space = field_space(mesh, degree) * field_space(mesh, degree)
     direction = fd.Constant((math.cos(math.radians(theta)), math.sin(math.radians(theta))))
     anisotropy = fd.outer(direction, direction) - fd.Identity(2) / 3
-    root_dt = fd.Constant(math.sqrt(mesh_size(mesh) if dt is None else dt))
+    root_dt = fd.Constant(math.sqrt(dt))
 
     def coupling(v: Any, u: Any) -> Any:
         return root_dt * fd.dot(fd.perp(fd.grad(v)), fd.div(u * anisotropy))
 
-    (zeta, chi), (gamma, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    return System((gamma * zeta + coupling(chi, gamma) + eta * chi - coupling(eta, zeta)) * fd.dx, random_rhs(space, 1))
+    zeta, chi = fd.TrialFunctions(space)
+    gamma, eta = fd.TestFunctions(space)
+    form = (gamma * zeta + coupling(chi, gamma) + eta * chi - coupling(eta, zeta)) * fd.dx
+    return System(form, random_rhs(space, 1))
 
 
 def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
-    """The paper's solver, with "bras" or "diagonal" for X. Further keywords are options of lsamgdd."""
+    """Return the paper's solver, with "bras" or "diagonal" for X. Further keywords are options of lsamgdd."""
+    mass_pc_type = {"bras": "bras", "diagonal": "jacobi"}[inverse]
     inner = {
         "ksp_type": "cg",
         "ksp_norm_type": "unpreconditioned",
@@ -59,7 +79,7 @@ def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
         "fieldsplit_0_ksp_norm_type": "unpreconditioned",
         "fieldsplit_0_ksp_rtol": 1e-6,
         "fieldsplit_0_ksp_max_it": 40,
-        "fieldsplit_0_pc_type": "bras" if inverse == "bras" else "jacobi",
+        "fieldsplit_0_pc_type": mass_pc_type,
         "fieldsplit_1_ksp_type": "preonly",
         "fieldsplit_1_pc_type": "bras_schur",
         "fieldsplit_1_pc_bras_schur_inverse": inverse,
@@ -68,7 +88,7 @@ def solver(inverse: str, **lsamgdd: Any) -> dict[str, Any]:
 
 
 def tuned() -> dict[str, Any]:
-    """Two levels, and one V-cycle for each outer iteration.
+    """Return our faster solver: two levels, and one V-cycle for each outer iteration.
 
     BRAS as X would save a third of the iterations, but its wider subdomains nearly double the set-up, which dominates.
     """
@@ -87,28 +107,27 @@ def tuned() -> dict[str, Any]:
 
 
 def named(label: str, **lsamgdd: Any) -> dict[str, Any]:
-    """The solver of a --variant. The keywords apply to the paper's two."""
-    return MUMPS if label == "mumps" else tuned() if label == "tuned" else solver(label, **lsamgdd)
-
-
-#: On fine meshes the factors alone miss the residual, and a second iteration mends that.
-MUMPS: dict[str, Any] = {
-    "mat_type": "aij",
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-10,
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 50,
-}
+    """Return the solver of a --variant. The keywords apply to the paper's two."""
+    if label == "mumps":
+        return MUMPS
+    if label == "tuned":
+        return tuned()
+    return solver(label, **lsamgdd)
 
 
 def count_cycles(ksp: Any, solves: int) -> dict[str, float]:
-    """The V-cycles of one solve, if the solver is still the paper's."""
-    pc = ksp.pc.getFieldSplitSubKSP()[1].pc if ksp.pc.getType() == "fieldsplit" else ksp.pc
-    while pc is not None and pc.getType() in ("bras_schur", "ksp"):
-        pc = pc.getKSP().pc if pc.getType() == "ksp" else pc.getPythonContext().inner()
-    return (
-        {"v_cycles": pc.getPythonContext().multigrid.count / solves}
-        if pc is not None and pc.getType() == "lsamgdd"
-        else {}
-    )
+    """Return the mean V-cycles of a solve as a column, or no column if the solver does not use LS-AMG-DD."""
+    pc = ksp.pc
+    if pc.getType() == "fieldsplit":
+        pc = pc.getFieldSplitSubKSP()[1].pc
+
+    while pc is not None:
+        if pc.getType() == "lsamgdd":
+            return {"v_cycles": pc.getPythonContext().multigrid.count / solves}
+        if pc.getType() == "ksp":
+            pc = pc.getKSP().pc
+        elif pc.getType() == "bras_schur":
+            pc = pc.getPythonContext().inner()
+        else:
+            break
+    return {}

@@ -9,16 +9,21 @@ from . import meshes, mixed_poisson
 from .mass import function_space
 from .system import System, random_rhs
 
-#: The widest cell over one at a wall, and the width of a layer's cell over its height.
-WALL_RATIO, LAYER_RATIO = 100, 100
+#: The widest cell over one at a wall.
+WALL_RATIO = 100
+#: The width of a layer's cell over its height.
+LAYER_RATIO = 100
 #: The resistance across a direction at 30 degrees to the mesh, over that along it.
 ANISOTROPY = 3e3
 #: Rough rock has permeabilities whose logarithms have this standard deviation, about that of the SPE10 benchmark.
 ROUGHNESS = 3.0
+#: That logarithm is a sum of so many random sine waves, whose wave numbers have these deviations along the axes.
+ROCK_WAVES = 32
+ROCK_WAVE_NUMBERS = (30, 30, 600)
 
 
 def wall_mesh(dim: int, n: int) -> Any:
-    """A perturbed unit mesh whose cells shrink geometrically towards one side, as in a boundary layer."""
+    """Return a perturbed unit mesh whose cells shrink geometrically towards one side, as in a boundary layer."""
     mesh = meshes.unit_mesh(dim, n, perturb=meshes.PERTURBATION)
     height = mesh.coordinates.dat.data[:, -1]
     height[:] = (WALL_RATIO**height - 1) / (WALL_RATIO - 1)
@@ -26,38 +31,54 @@ def wall_mesh(dim: int, n: int) -> Any:
 
 
 def layer_mesh(n: int) -> Any:
-    """A periodic vertical slice of n by n thin quadrilaterals."""
+    """Return a periodic vertical slice of n by n thin quadrilaterals."""
     return fd.ExtrudedMesh(fd.PeriodicIntervalMesh(n, LAYER_RATIO), n)
 
 
-def wave_step(mesh: Any, family: str, degree: int) -> System:
-    """An implicit step of sound between a floor and a lid, in which it travels two cells along a `layer_mesh`."""
-    space = function_space(mesh, family, degree) * function_space(mesh, "DQ", degree - 1)
-    (u, p), (w, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    step = fd.Constant(2 * LAYER_RATIO / (mesh.layers - 1))
-    form = (fd.inner(u, w) + step * (p * fd.div(w) + fd.div(u) * q) - p * q) * fd.dx
-    return System(
-        form, random_rhs(space, 1), tuple(fd.DirichletBC(space.sub(0), 0, side) for side in ("top", "bottom"))
-    )
-
-
-def oblique_flow(mesh: Any, family: str, degree: int) -> System:
-    space, across = mixed_poisson.mixed_space(mesh, family, degree), fd.as_vector([-0.5, 0.75**0.5])
-    (sigma, _), (tau, _) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    more = (ANISOTROPY - 1) * fd.dot(sigma, across) * fd.dot(tau, across) * fd.dx
-    return System(mixed_poisson.mixed_form(space) + more, random_rhs(space, 1))
-
-
 def reservoir_mesh(n: int) -> Any:
-    """n by n by n / 4 bricks, five times as wide as high."""
+    """Return n by n by n / 4 bricks, five times as wide as high."""
     return fd.ExtrudedMesh(fd.UnitSquareMesh(n, n, quadrilateral=True), max(n // 4, 1), 0.2 / n)
 
 
+def _extruded_space(mesh: Any, family: str, degree: int) -> Any:
+    return function_space(mesh, family, degree) * function_space(mesh, "DQ", degree - 1)
+
+
+def wave_step(mesh: Any, family: str, degree: int) -> System:
+    """Return an implicit step of sound between a floor and a lid, in which it goes two cells along a `layer_mesh`."""
+    space = _extruded_space(mesh, family, degree)
+    u, p = fd.TrialFunctions(space)
+    w, q = fd.TestFunctions(space)
+    step = fd.Constant(2 * LAYER_RATIO / (mesh.layers - 1))
+    form = (fd.inner(u, w) + step * (p * fd.div(w) + fd.div(u) * q) - p * q) * fd.dx
+    bcs = tuple(fd.DirichletBC(space.sub(0), 0, side) for side in ("top", "bottom"))
+    return System(form, random_rhs(space, 1), bcs)
+
+
+def oblique_flow(mesh: Any, family: str, degree: int) -> System:
+    """Return Darcy flow in 2D, with an anisotropy that is not aligned with the mesh."""
+    space = mixed_poisson.mixed_space(mesh, family, degree)
+    sigma, _ = fd.TrialFunctions(space)
+    tau, _ = fd.TestFunctions(space)
+    across = fd.as_vector([-0.5, 0.75**0.5])
+    resistance = (ANISOTROPY - 1) * fd.dot(sigma, across) * fd.dot(tau, across) * fd.dx
+    return System(mixed_poisson.mixed_form(space) + resistance, random_rhs(space, 1))
+
+
 def rough_flow(mesh: Any, family: str, degree: int) -> System:
-    """Darcy flow with a seeded log-normal permeability, which varies over some cells along and from layer to layer."""
-    space = function_space(mesh, family, degree) * function_space(mesh, "DQ", degree - 1)
+    """Return Darcy flow with a seeded log-normal permeability.
+
+    The permeability varies over some cells along a layer, and from one layer to the next.
+    """
+    rng = np.random.default_rng(0)
+    wave_numbers = rng.standard_normal((3, ROCK_WAVES)) * np.array(ROCK_WAVE_NUMBERS)[:, None]
+    phases = rng.uniform(0, 7, ROCK_WAVES)
+
     centres = fd.Function(fd.VectorFunctionSpace(mesh, "DQ", 0)).interpolate(fd.SpatialCoordinate(mesh))
-    rng, permeability = np.random.default_rng(0), fd.Function(fd.FunctionSpace(mesh, "DQ", 0))
-    waves = centres.dat.data_ro.real @ (rng.standard_normal((3, 32)) * [[30], [30], [600]]) + rng.uniform(0, 7, 32)
-    permeability.dat.data[:] = np.exp(ROUGHNESS * np.sin(waves).sum(axis=1) / 4)
+    waves = np.sin(centres.dat.data_ro.real @ wave_numbers + phases)
+    deviation = np.sqrt(ROCK_WAVES / 2)
+    permeability = fd.Function(fd.FunctionSpace(mesh, "DQ", 0))
+    permeability.dat.data[:] = np.exp(ROUGHNESS * waves.sum(axis=1) / deviation)
+
+    space = _extruded_space(mesh, family, degree)
     return System(mixed_poisson.mixed_form(space, permeability), random_rhs(space, 1))

@@ -6,6 +6,7 @@ import firedrake as fd
 
 from ...core.inner import Options, gamg
 from ...solvers.presets import VARIANTS, mixed_poisson_options, prefixed
+from . import meshes
 from .mass import function_space
 from .system import System, random_rhs
 
@@ -35,34 +36,43 @@ WHOLE_FACTORS: dict[str, Options] = {
 
 
 def mixed_space(mesh: Any, family: str, degree: int) -> Any:
-    """BDM or RT of this degree, with discontinuous functions of one less."""
+    """Return BDM or RT of this degree, with discontinuous functions of one less."""
     return function_space(mesh, family, degree) * function_space(mesh, "DG", degree - 1)
 
 
+def resolution(family: str, degree: int, dim: int, dofs: float) -> int:
+    """Return the cells to a side of the unit mesh on which the mixed space has about `dofs` DOFs."""
+    return meshes.resolution(lambda mesh: mixed_space(mesh, family, degree).dim(), dim, dofs)
+
+
 def permeability_field(mesh: Any, contrast: float) -> Any:
-    """Wavy layers, constant on each cell, between 1 and `contrast`."""
-    points, comm = mesh.coordinates.dat.data_ro.real, mesh.comm
-    low = [min(comm.allgather(column.min(initial=float("inf")))) for column in points.T]
-    high = [max(comm.allgather(column.max(initial=-float("inf")))) for column in points.T]
-    x, y = ((fd.SpatialCoordinate(mesh)[k] - fd.Constant(low[k])) / fd.Constant(high[k] - low[k]) for k in (0, 1))
+    """Return wavy layers between 1 and `contrast`, constant on each cell. Collective."""
+    x, y, *_ = meshes.unit_coordinates(mesh)
     layers = (1 + fd.sin(6 * fd.pi * y + 2 * fd.sin(2 * fd.pi * x))) / 2
-    return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.Constant(contrast) ** layers)
+    permeability = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    return permeability.interpolate(fd.Constant(contrast) ** layers)
 
 
 def mixed_form(space: Any, permeability: Any = 1) -> Any:
-    (sigma, u), (tau, v) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    """Return the bilinear form on a mixed space."""
+    sigma, u = fd.TrialFunctions(space)
+    tau, v = fd.TestFunctions(space)
     return (fd.inner(sigma / permeability, tau) + fd.inner(u, fd.div(tau)) + fd.inner(fd.div(sigma), v)) * fd.dx
 
 
 def mixed_system(mesh: Any, family: str, degree: int, contrast: float | None = None) -> System:
+    """Return the system with a random source. With `contrast`, the permeability is `permeability_field`."""
     space = mixed_space(mesh, family, degree)
-    return System(
-        mixed_form(space, 1 if contrast is None else permeability_field(mesh, contrast)), random_rhs(space, 1)
-    )
+    permeability = 1
+    if contrast is not None:
+        permeability = permeability_field(mesh, contrast)
+    return System(mixed_form(space, permeability), random_rhs(space, 1))
 
 
 def solvers(degree: int, dim: int) -> dict[str, Options]:
-    """Our option sets, and what Firedrake and PETSc offer without us, given the same GAMG."""
+    """Return our option sets, and what Firedrake and PETSc offer without us, given the same GAMG."""
+    known = {variant: mixed_poisson_options(degree, dim, variant=variant, matfree=True) for variant in VARIANTS}
+
     selfp = {
         "mat_type": "nest",
         "pc_type": "fieldsplit",
@@ -74,20 +84,17 @@ def solvers(degree: int, dim: int) -> dict[str, Options]:
     }
     # selfp's matrix is negative definite, which GAMG and SSOR do not mind.
     selfp |= prefixed("fieldsplit_1_", gamg(aggressive=degree == 1))
+    known["selfp"] = selfp | {"ksp_type": "minres", "pc_fieldsplit_schur_fact_type": "diag"}
+    known["selfp-full"] = selfp | {"ksp_type": "fgmres", "pc_fieldsplit_schur_fact_type": "full"}
+
     trace = {"ksp_type": "cg", "ksp_rtol": TOLERANCES["ksp_rtol"]} | gamg(aggressive=True)
-    everything = {
-        variant: mixed_poisson_options(degree, dim, variant=variant, matfree=True) for variant in VARIANTS
-    } | {
-        "selfp": selfp | {"ksp_type": "minres", "pc_fieldsplit_schur_fact_type": "diag"},
-        "selfp-full": selfp | {"ksp_type": "fgmres", "pc_fieldsplit_schur_fact_type": "full"},
-        "bras_hybridization": BRAS_HYBRIDIZATION,
-        "hybridization": FIREDRAKE_HYBRIDIZATION | prefixed("hybridization_", trace),
-    }
-    return {label: options | TOLERANCES for label, options in everything.items()}
+    known["bras_hybridization"] = BRAS_HYBRIDIZATION
+    known["hybridization"] = FIREDRAKE_HYBRIDIZATION | prefixed("hybridization_", trace)
+    return {label: options | TOLERANCES for label, options in known.items()}
 
 
 def with_pyamg(options: Options) -> Options:
-    """The same solver with the paper's multigrid on the Schur complement, if bras_schur forms that."""
+    """Return the same solver with the paper's multigrid on the Schur complement, if bras_schur forms that."""
     if options.get("fieldsplit_1_pc_type") != "bras_schur":
         return options
     others = {name: value for name, value in options.items() if not name.startswith("fieldsplit_1_schur_")}

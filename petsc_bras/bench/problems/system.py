@@ -21,12 +21,18 @@ class System:
         """The function space of the solution."""
         return self.form.arguments()[0].function_space()
 
+    def problem(self, solution: Any) -> Any:
+        """Return the variational problem for this function, with a constant Jacobian."""
+        return fd.LinearVariationalProblem(self.form, self.rhs, solution, self.bcs, constant_jacobian=True)
+
     def set_load(self, number: int) -> None:
         """Give the load this member of a seeded sequence of unrelated ones. Fields without a load stay at zero.
 
         A solver that starts from its earlier solutions would have nothing to do for a load that it has seen before.
         """
-        loaded = self.rhs if self.source is None else self.source
+        loaded = self.source
+        if loaded is None:
+            loaded = self.rhs
         for field in loaded.subfunctions:
             values = field.dat.data
             if values.any():

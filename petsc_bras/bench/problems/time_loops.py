@@ -11,10 +11,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from . import mixed_poisson
+from . import meshes, mixed_poisson
 from .mass import function_space
 from .system import System, random_rhs
 
@@ -39,16 +38,6 @@ class Scheme:
     system: System
     operator: Any
     loads: Callable[[PETSc.Mat, PETSc.Vec, Solve], Iterator[PETSc.Vec]]
-
-
-def _unit_coordinates(mesh: Any) -> list[Any]:
-    """Return the coordinates, scaled to run from 0 to 1 across the mesh."""
-    scaled = []
-    for x, values in zip(fd.SpatialCoordinate(mesh), mesh.coordinates.dat.data_ro.real.T, strict=True):
-        low = mesh.comm.allreduce(values.min(initial=math.inf), op=MPI.MIN)
-        high = mesh.comm.allreduce(values.max(initial=-math.inf), op=MPI.MAX)
-        scaled.append((x - fd.Constant(low)) / fd.Constant(high - low))
-    return scaled
 
 
 def _cell_width(mesh: Any) -> float:
@@ -121,7 +110,7 @@ def transport(mesh: Any, family: str, degree: int) -> Scheme:
     The form is skew-symmetric, so that the loop is stable on any mesh.
     """
     u, v = _arguments(mesh, family, degree)
-    x, y, *others = _unit_coordinates(mesh)
+    x, y, *others = meshes.unit_coordinates(mesh)
     vortex = [fd.sin(fd.pi * x) * fd.cos(fd.pi * y), -fd.cos(fd.pi * x) * fd.sin(fd.pi * y)]
     wind = fd.Function(fd.VectorFunctionSpace(mesh, "Lagrange", 1))
     wind.interpolate(fd.as_vector(vortex + [0] * len(others)))
@@ -163,7 +152,7 @@ def initial_state(space: Any, state: str) -> PETSc.Vec:
     if state == "rough":
         field.dat.data[:] = np.random.default_rng(space.comm.rank).standard_normal(field.dat.data.shape)
     else:
-        coordinates = _unit_coordinates(space.mesh().unique())
+        coordinates = meshes.unit_coordinates(space.mesh().unique())
         bump = fd.exp(-BUMP_DECAY * sum((x - centre) ** 2 for x, centre in zip(coordinates, BUMP_CENTRE, strict=False)))
         if field.ufl_shape:
             bump = fd.as_vector([bump] * field.ufl_shape[0])

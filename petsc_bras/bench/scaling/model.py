@@ -28,17 +28,21 @@ class Machine(NamedTuple):
 
 
 def predictions(serial: Record, parallel: Record, machine: Machine) -> Iterator[Record]:
-    """From the communication study's records on one rank and on several."""
-    dim, measured = serial["problem"]["dim"], parallel["dofs"] / ranks_of(parallel)
+    """Yield a row for each method and rank count, from the communication study on one rank and on several."""
+    dim = serial["problem"]["dim"]
+    measured_dofs_per_rank = parallel["dofs"] / ranks_of(parallel)
     for label, method in SOLVERS.items():
-        times, run = runs_of(serial)[label]["extra"], runs_of(parallel)[label]
-        counts, work = run["extra"], max(times["seconds"] - times["overhead"], 0) / serial["dofs"]
+        times = runs_of(serial)[label]["extra"]
+        work_per_dof = max(times["seconds"] - times["overhead"], 0) / serial["dofs"]
+        run = runs_of(parallel)[label]
+        counts = run["extra"]
+
         for ranks in RANKS:
-            volume = counts["bytes"] * (DOFS / ranks / measured) ** (1 - 1 / dim)
-            parts = {
-                "work": times["overhead"] + work * DOFS / ranks,
-                "halo": counts["messages"] * machine.latency + volume / machine.bandwidth,
+            halo_bytes = counts["bytes"] * (DOFS / ranks / measured_dofs_per_rank) ** (1 - 1 / dim)
+            seconds_per_iteration = {
+                "work": times["overhead"] + work_per_dof * DOFS / ranks,
+                "halo": counts["messages"] * machine.latency + halo_bytes / machine.bandwidth,
                 "reductions": counts["reductions"] * machine.latency * 2 * math.log2(ranks),
             }
-            shares = {f"{name} (ms)": 1e3 * run["iterations"] * seconds for name, seconds in parts.items()}
-            yield {"method": method, "ranks": ranks, **shares, "solve (ms)": sum(shares.values())}
+            parts = {f"{name} (ms)": 1e3 * run["iterations"] * time for name, time in seconds_per_iteration.items()}
+            yield {"method": method, "ranks": ranks, **parts, "solve (ms)": sum(parts.values())}

@@ -11,9 +11,12 @@ from ..results import Record
 from ..tables import section, write_csv
 from . import model
 
+_MARKERS = "os^v"
 
-def _rows(records: Sequence[Record], counts: bool) -> list[Record]:
-    rows = []
+
+def _rows(records: Sequence[Record]) -> list[Record]:
+    """Return a row for each solver and rank count: of traffic in the communication study, and otherwise of times."""
+    by_solver: dict[str, list[Record]] = {}
     for record in records:
         for run in record["runs"]:
             row = {
@@ -22,33 +25,38 @@ def _rows(records: Sequence[Record], counts: bool) -> list[Record]:
                 "DOFs": record["dofs"],
                 "iterations": run["iterations"],
             }
-            times = {"set-up (s)": run["setup_seconds"], "solve (s)": run["solve_seconds"]}
-            rows.append(
-                row | ({key: run["extra"][key] for key in ("messages", "bytes", "reductions")} if counts else times)
-            )
-    order = [row["solver"] for row in rows]
-    return sorted(rows, key=lambda row: order.index(row["solver"]))
+            if record["problem"]["suite"] == "communication":
+                row |= {key: run["extra"][key] for key in ("messages", "bytes", "reductions")}
+            else:
+                row |= {"set-up (s)": run["setup_seconds"], "solve (s)": run["solve_seconds"]}
+            by_solver.setdefault(run["solver"], []).append(row)
+    return [row for rows in by_solver.values() for row in rows]
 
 
 def _panel(axes: Any, rows: Sequence[Record], by: str, column: str, *, logarithmic: bool) -> None:
+    """Draw a column against the ranks, with a line for each value in the column `by`."""
     for k, label in enumerate(dict.fromkeys(row[by] for row in rows)):
-        line(axes, ((row["ranks"], row[column]) for row in rows if row[by] == label), label, "os^v"[k % 4] + "-")
-    axes.set(
-        xlabel="ranks",
-        ylabel=column,
-        xscale="log",
-        **({"yscale": "log"} if logarithmic else {"ylim": (0, 1.1 * axes.get_ylim()[1])}),
-    )
+        points = [(row["ranks"], row[column]) for row in rows if row[by] == label]
+        line(axes, points, label, _MARKERS[k % len(_MARKERS)] + "-")
+    _, top = axes.get_ylim()
+    axes.set(xlabel="ranks", ylabel=column, xscale="log")
+    if logarithmic:
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.1 * top)
 
 
 def _timing_figure(title: str, rows: Sequence[Record], *, weak: bool) -> Any:
     figure, axes = grid(1, 3, title)
-    for ax, column in zip(axes.flat, ("solve (s)", "set-up (s)", "iterations"), strict=True):
-        _panel(ax, rows, "solver", column, logarithmic=column != "iterations")
-        if column != "iterations":
-            first = rows[0]
-            ideal = {(row["ranks"], first[column] * (1 if weak else first["ranks"] / row["ranks"])) for row in rows}
-            line(ax, ideal, "ideal", "k:")
+    first = rows[0]
+    for panel, column in zip(axes[0, :2], ("solve (s)", "set-up (s)"), strict=True):
+        _panel(panel, rows, "solver", column, logarithmic=True)
+        if weak:
+            ideal = {(row["ranks"], first[column]) for row in rows}
+        else:
+            ideal = {(row["ranks"], first[column] * first["ranks"] / row["ranks"]) for row in rows}
+        line(panel, ideal, "ideal", "k:")
+    _panel(axes[0, 2], rows, "solver", "iterations", logarithmic=False)
     return figure
 
 
@@ -63,25 +71,35 @@ def _count_figure(title: str, rows: Sequence[Record], predicted: Sequence[Record
     return figure
 
 
-def _study(records: Sequence[Record], machine: model.Machine, folder: Path) -> str:
-    """One case, on ascending rank counts."""
+def _write_study(records: Sequence[Record], machine: model.Machine, folder: Path) -> str:
+    """Write the plot and the CSV file of one case on ascending rank counts, and return its sections of the report."""
     problem = records[0]["problem"]
-    study, counts = problem["suite"], problem["suite"] == "communication"
-    words = study, problem.get("problem", "mass"), f"{problem['dim']}D", f"p{problem['degree']}", str(problem["dofs"])
-    name, title = results.file_name(*words), "{}: {}, {}, {}, {} DOFs".format(*words) + " a rank" * (study == "weak")
-    rows, predicted = _rows(records, counts), []
-    if counts and ranks_of(records[0]) == 1 < ranks_of(records[-1]):
-        predicted = list(model.predictions(records[0], records[-1], machine))
-    figure = _count_figure(title, rows, predicted) if counts else _timing_figure(title, rows, weak=study == "weak")
+    study = problem["suite"]
+    words = (problem.get("problem", "mass"), f"{problem['dim']}D", f"p{problem['degree']}", str(problem["dofs"]))
+    name = results.file_name(study, *words)
+    title = f"{study}: {', '.join(words)} DOFs"
+    if study == "weak":
+        title += " a rank"
+
+    rows = _rows(records)
+    note = f"![plot]({name}.png)"
+    predicted = []
+    if study == "communication":
+        note = f"Messages, bytes and reductions are the busiest rank's, per iteration. {note}"
+        if ranks_of(records[0]) == 1 and ranks_of(records[-1]) > 1:
+            predicted = list(model.predictions(records[0], records[-1], machine))
+        figure = _count_figure(title, rows, predicted)
+    else:
+        figure = _timing_figure(title, rows, weak=study == "weak")
     save(figure, folder / f"{name}.png")
     write_csv(folder / f"{name}.csv", rows)
-    note = "Messages, bytes and reductions are the busiest rank's, per iteration. " * counts + f"![plot]({name}.png)"
+
     assumed = f"{model.DOFS:.0e} DOFs; a latency of {machine.latency:g} s and {machine.bandwidth:g} B/s are assumed."
     return section(title, rows, note) + section("Cost model (not a measurement)", predicted, assumed)
 
 
 def write(records: Sequence[Record], machine: model.Machine, folder: Path) -> str:
-    """Write report.md, and each study's plot and CSV file. Returns the report."""
-    text = "".join(_study(study, machine, folder) for study in by_case(records))
+    """Write report.md, and each study's plot and CSV file. Return the report."""
+    text = "".join(_write_study(study, machine, folder) for study in by_case(records))
     results.write_text(folder / "report.md", text)
     return text
