@@ -62,16 +62,21 @@ def test_cg_counts_on_the_schur_complement(degree, n, inverse, expected):
 
 def test_one_option_is_enough_under_bras_schur_and_the_factor_is_checked():
     mesh = unit_mesh(2, 10, quadrilateral=True)
-    space, scale = biharmonic.field_space(mesh, 1) * biharmonic.field_space(mesh, 1), fd.Constant(1.0)
-    (zeta, chi), (gamma, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    space = biharmonic.field_space(mesh, 1) * biharmonic.field_space(mesh, 1)
+    scale = fd.Constant(1.0)
+    zeta, chi = fd.TrialFunctions(space)
+    gamma, eta = fd.TestFunctions(space)
     form = (
         gamma * zeta + fd.dot(fd.grad(chi), fd.grad(gamma)) + scale * fd.dot(fd.grad(zeta), fd.grad(eta)) - eta * chi
     ) * fd.dx
-    bcs, load = [fd.DirichletBC(space.sub(k), 0, 1) for k in (0, 1)], eta * fd.dx
+    bcs = [fd.DirichletBC(space.sub(k), 0, 1) for k in (0, 1)]
+    load = eta * fd.dx
     options = {name: value for name, value in biharmonic.solver("bras").items() if "_schur_ksp_" not in name}
     options["fieldsplit_1_schur_pc_type"] = "lsamgdd"
-    fd.solve(form == load, expected := fd.Function(space), bcs=bcs)
-    fd.solve(form == load, found := fd.Function(space), bcs=bcs, solver_parameters=options)
+    expected = fd.Function(space)
+    fd.solve(form == load, expected, bcs=bcs)
+    found = fd.Function(space)
+    fd.solve(form == load, found, bcs=bcs, solver_parameters=options)
     assert fd.errornorm(expected, found) < 1e-7 * fd.norm(expected)
     scale.assign(2)
     with pytest.raises(PETSc.Error, match=r"A10 must be A01\^T"):
@@ -79,15 +84,20 @@ def test_one_option_is_enough_under_bras_schur_and_the_factor_is_checked():
 
 
 def test_lsamgdd_takes_a_zero_block_with_dirichlet_rows():
-    space = biharmonic.field_space(mesh := unit_mesh(2, 10, quadrilateral=True), 1) * biharmonic.field_space(mesh, 1)
-    (zeta, chi), (gamma, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    bcs, load = fd.DirichletBC(space.sub(1), 0, "on_boundary"), eta * fd.dx
+    mesh = unit_mesh(2, 10, quadrilateral=True)
+    space = biharmonic.field_space(mesh, 1) * biharmonic.field_space(mesh, 1)
+    zeta, chi = fd.TrialFunctions(space)
+    gamma, eta = fd.TestFunctions(space)
+    bcs = fd.DirichletBC(space.sub(1), 0, "on_boundary")
+    load = eta * fd.dx
     options = {name: value for name, value in biharmonic.solver("bras").items() if "_schur_ksp_" not in name}
     options |= {"fieldsplit_1_schur_pc_type": "lsamgdd", "mat_type": "aij"}
     sign = fd.Constant(1.0)
     form = (sign * gamma * zeta + fd.dot(fd.grad(chi), fd.grad(gamma)) + fd.dot(fd.grad(zeta), fd.grad(eta))) * fd.dx
     for value in (1, -1):
         sign.assign(value)
-        fd.solve(form == load, expected := fd.Function(space), bcs=bcs)
-        fd.solve(form == load, found := fd.Function(space), bcs=bcs, solver_parameters=options)
+        expected = fd.Function(space)
+        fd.solve(form == load, expected, bcs=bcs)
+        found = fd.Function(space)
+        fd.solve(form == load, found, bcs=bcs, solver_parameters=options)
         assert_same(found, expected, 1e-7)

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import os
 import shutil
 import subprocess
@@ -18,7 +19,7 @@ from petsc_bras.bench.benchmark import mass as benchmark_mass
 from petsc_bras.bench.benchmark import report as benchmark_report
 from petsc_bras.bench.benchmark import suites as benchmark_suites
 from petsc_bras.bench.calls import Caller
-from petsc_bras.bench.problems import mass, meshes, mixed_poisson
+from petsc_bras.bench.problems import biharmonic, mass, meshes, mixed_poisson
 from petsc_bras.bench.reproduction import cases, measure, report
 from petsc_bras.bench.scaling import model
 from petsc_bras.bench.timing import Bench
@@ -89,8 +90,22 @@ def test_the_papers_mixed_poisson_takes_the_better_threshold(monkeypatch):
     assert iterations(0.25, 0.15) == iterations(0.15) < iterations(0.25)
 
 
+def test_no_solver_of_the_reproduction_starts_from_earlier_solutions():
+    """Those that do would need pc_bras_history 0 to give the paper's counts."""
+    named = {"mixed-poisson": mixed_poisson.solvers(2, 2).get, "biharmonic": biharmonic.named}
+    types = set()
+    for case in cases.cases(named, quick=True):
+        for label in case.arguments["solvers"]:
+            options = named[case.suite](label)
+            types |= {value for name, value in options.items() if name.endswith("ksp_type")}
+            types.add(options["pc_type"])
+    assert "minres" in types
+    assert types.isdisjoint({"bras", "bras_hybridization"})
+
+
 def test_the_benchmark_on_a_mesh_file(tmp_path, capfd):
-    (mesh := tmp_path / "a | b.msh").write_bytes(msh.contents(*msh.SQUARE))
+    mesh = tmp_path / "a | b.msh"
+    mesh.write_bytes(msh.contents(*msh.SQUARE))
     words = "--suite", "mesh", "--mesh", mesh, "--results", tmp_path, "--ranks", 1
     with pytest.raises(ValueError, match="holds no results"):
         command("benchmark", *words, "--report-only")
@@ -151,7 +166,12 @@ def test_each_timed_solve_has_an_unrelated_load():
 @pytest.mark.parametrize(("seconds", "count"), [(0.1, 5), (3, 3), (100, 2)])
 def test_repeats_are_taken_in_turn_and_slow_ones_end_early(seconds, count):
     order = []
-    samples = repeats.interleaved({label: lambda label=label: order.append(label) or seconds for label in "ab"})
+
+    def timer(label):
+        order.append(label)
+        return seconds
+
+    samples = repeats.interleaved({label: functools.partial(timer, label) for label in "ab"})
     assert "".join(order) == "ab" * count
     assert samples == dict.fromkeys("ab", [seconds] * count)
 

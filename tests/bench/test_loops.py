@@ -64,7 +64,7 @@ def test_a_replay_tells_whether_we_factorised(scheme, family, factor):
     assert len(done.times) == SOLVES
 
 
-def test_a_hopeless_peer_stops_and_an_inaccurate_one_fails():
+def test_a_slow_peer_stops_and_an_inaccurate_one_fails():
     recording = recording_of("transport", "Lagrange")
     icc = loops.solvers_for(recording)["ICC"]
     assert len(loops.replay(recording, icc, limit=0).times) == loops.FEWEST_SOLVES
@@ -72,7 +72,9 @@ def test_a_hopeless_peer_stops_and_an_inaccurate_one_fails():
 
 
 def test_the_command_runs_one_case_and_reports_it(tmp_path, capfd):
-    words = "--suite", "loops", "--quick", "--ranks", 1, "--results", tmp_path
+    words = "--suite", "loops", "--dofs", 500, "--ranks", 1, "--results", tmp_path
+    with pytest.raises(ValueError, match="--dofs needs --suite loops, and no --quick"):
+        command("benchmark", *words, "--quick")
     with pytest.raises(ValueError, match="is in none of loops-transport"):
         command("benchmark", *words, "--case", "advection")
     words += ("--case", "transport-smooth-Lagrange-2-3-500")

@@ -32,7 +32,9 @@ TIGHT = {"ksp_rtol": 1e-11, "ksp_max_it": 500}
 
 def solved(form, load, options, **more):
     solution = fd.Function(form.arguments()[0].function_space())
-    fd.solve(form == load, solution, solver_parameters=options and options | TIGHT, **more)
+    if options is not None:
+        options = options | TIGHT
+    fd.solve(form == load, solution, solver_parameters=options, **more)
     return solution
 
 
@@ -48,10 +50,8 @@ def source(space, field=1):
 def test_a_manufactured_solution_converges_at_the_right_order(family, degree, dim, n, orders):
     errors = []
     for mesh in (unit_mesh(dim, n), unit_mesh(dim, 2 * n)):
-        space, exact = (
-            mixed_space(mesh, family, degree),
-            np.prod([fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh)]),
-        )
+        space = mixed_space(mesh, family, degree)
+        exact = np.prod([fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh)])
         load = -dim * fd.pi**2 * exact * fd.TestFunctions(space)[1] * fd.dx(degree=6)
         options = petsc_bras.mixed_poisson_options(degree, dim, matfree=True)
         sigma, u = solved(mixed_form(space), load, options).subfunctions
@@ -78,10 +78,14 @@ def test_iterations_grow_by_under_a_quarter_over_sixteen_times_the_dofs(degree, 
 )
 def test_flux_conditions_and_a_changing_permeability(options, mat_type):
     mesh = unit_mesh(2, 6, perturb=0.15)
-    space, permeability = mixed_space(mesh, "BDM", 1), fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
-    form, bc = mixed_form(space, permeability), fd.DirichletBC(space.sub(0), fd.Constant((1.0, 0.5)), (1, 3))
-    problem = fd.LinearVariationalProblem(form, source(space), found := fd.Function(space), bcs=bc)
-    solver, counts = fd.LinearVariationalSolver(problem, solver_parameters=options | TIGHT | {"mat_type": mat_type}), []
+    space = mixed_space(mesh, "BDM", 1)
+    permeability = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+    form = mixed_form(space, permeability)
+    bc = fd.DirichletBC(space.sub(0), fd.Constant((1.0, 0.5)), (1, 3))
+    found = fd.Function(space)
+    problem = fd.LinearVariationalProblem(form, source(space), found, bcs=bc)
+    solver = fd.LinearVariationalSolver(problem, solver_parameters=options | TIGHT | {"mat_type": mat_type})
+    counts = []
     for value in (1, 1e3):
         permeability.assign(value)
         found.zero()
@@ -110,7 +114,8 @@ def test_pure_neumann(name, mat_type):
 def test_the_fields_in_the_other_order(mat_type):
     mesh = unit_mesh(2, 6, perturb=0.15)
     space = fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "BDM", 1)
-    (u, sigma), (v, tau) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    u, sigma = fd.TrialFunctions(space)
+    v, tau = fd.TestFunctions(space)
     form = (fd.inner(sigma, tau) + u * fd.div(tau) + fd.div(sigma) * v) * fd.dx
     options = MINRES | {"mat_type": mat_type}
     found = solved(form, source(space, 0), options | {"pc_fieldsplit_0_fields": 1, "pc_fieldsplit_1_fields": 0})
@@ -122,9 +127,16 @@ def test_the_fields_in_the_other_order(mat_type):
 @pytest.mark.parametrize("inverse", ["bras", "diagonal"])
 def test_matrix_free_blocks_give_the_same_schur_complement_and_the_mass_block_is_never_assembled(inverse, monkeypatch):
     space = mixed_space(unit_mesh(2, 6, perturb=0.15), "BDM", 1)
-    bc, matrices, assembled = fd.DirichletBC(space.sub(0), fd.Constant((1.0, 0.5)), (1, 3)), [], []
+    bc = fd.DirichletBC(space.sub(0), fd.Constant((1.0, 0.5)), (1, 3))
+    matrices = []
+    assembled = []
     assemble = fd.assemble
-    monkeypatch.setattr(fd, "assemble", lambda form, **more: assembled.append(form) or assemble(form, **more))
+
+    def recording_assemble(form, **more):
+        assembled.append(form)
+        return assemble(form, **more)
+
+    monkeypatch.setattr(fd, "assemble", recording_assemble)
     for mat_type in ("nest", "matfree"):
         problem = fd.LinearVariationalProblem(mixed_form(space), source(space), fd.Function(space), bcs=bc)
         options = MINRES | {"mat_type": mat_type, "fieldsplit_1_pc_bras_schur_inverse": inverse}

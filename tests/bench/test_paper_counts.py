@@ -22,8 +22,10 @@ def test_cg_iterations(row):
     mesh = shared_mesh(row["dim"], 24 if row["dim"] == 2 else {1: 10, 2: 6, 3: 4, 4: 5}[row["degree"]])
     system = mass_system(mesh, row["family"], row["degree"])
     # Summing the cells here saves compiling Firedrake's own assembly, which test_firedrake.py compares them with.
-    (elements := petsc_bras.elements_from_form(system.form)).prepare()
-    (group,), operator = elements.groups, cell_pattern(elements, FreeNumbering(elements))
+    elements = petsc_bras.elements_from_form(system.form)
+    elements.prepare()
+    (group,) = elements.groups
+    operator = cell_pattern(elements, FreeNumbering(elements))
     values = group.matrices(np.arange(len(group.dofs))).reshape(len(group.dofs), -1)
     operator.setValuesLocalRCV(group.dofs, group.dofs, values, addv=True)
     operator.assemble()

@@ -21,7 +21,8 @@ OUTSIDE = {"PYTHONPATH": None, "PETSC_BRAS_LIBRARY_DIR": None}
 def installed(tmp_path_factory):
     """A new environment that sees the stack's packages, with a wheel built from a local git URL installed in it."""
     folder = tmp_path_factory.mktemp("installed")
-    source, venv = folder / "source", folder / "venv"
+    source = folder / "source"
+    venv = folder / "venv"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".git", "results", "build", "__pycache__", ".*_cache"))
     for command in (
         ["init"],

@@ -42,7 +42,8 @@ def test_an_active_firedrake_is_used_in_place_of_the_stack(tmp_path):
 def test_an_active_dolfinx_is_used_as_it_is(tmp_path):
     (tmp_path / "dolfinx.py").touch()
     (tmp_path / "petsc4py.py").write_text("__version__ = '3.25.0'\ndef get_config(): return {}")
-    (python := tmp_path / "python3").write_text(f'#!/bin/sh\nPYTHONPATH="{tmp_path}" exec "{sys.executable}" -S "$@"\n')
+    python = tmp_path / "python3"
+    python.write_text(f'#!/bin/sh\nPYTHONPATH="{tmp_path}" exec "{sys.executable}" -S "$@"\n')
     python.chmod(0o755)
     settings = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "PETSC_BRAS_NO_BUILD": "1", "PETSC_BRAS_STACK": None}
     refuse("C is not compiled", "scripts/run", "true", env=settings | {"PETSC_BRAS_CACHE": str(tmp_path / "cache")})

@@ -21,7 +21,9 @@ def test_the_comparison_prints_once_and_writes_its_file(tmp_path):
     output = succeed(*SCRIPT, "--family", "rT", "--degree=2", "--dofs", "2e3", "--output", path, ranks=2)
     record = results.read(path)
     assert [run["solver"] for run in record["runs"]] == ["Jacobi", "ICC", "BRAS assembled", "BRAS fast"]
-    assert all(output.count(f"| {run['solver']} ") == 1 and 0 < run["true_residual"] <= 1e-10 for run in record["runs"])
+    for row in record["runs"]:
+        assert output.count(f"| {row['solver']} ") == 1
+        assert 0 < row["true_residual"] <= 1e-10
     assert "WARNING" not in output
     assert list(tmp_path.iterdir()) == [path]
     assert record["problem"]["family"] == "RT"
