@@ -9,6 +9,7 @@ includes the assembly of the matrix and the set-up, but not the making of loads.
 
 import contextlib
 import dataclasses
+import gc
 import itertools
 import math
 import re
@@ -321,6 +322,8 @@ def record_case(
 
 def loops_case(**case: Any) -> Record:
     """Return the content of a result file. The arguments are those of `record_case`."""
+    # Each replay collects garbage before it measures memory. Searching Firedrake's modules would take most of the time.
+    gc.freeze()
     recording = record_case(**case)
     runs = compare(recording, solvers_for(recording))
     return {

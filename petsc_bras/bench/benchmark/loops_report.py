@@ -14,6 +14,7 @@ from .ratios import FAST, case_name, fastest, peers_of, plotted, speed_up, summa
 _ITERATIVE_PEERS = {"ICC": ("ICC",), "Fischer": ("Fischer 3", "Fischer 1"), "HybridizationPC": ("HybridizationPC",)}
 #: Cases below this many DOFs are summarised apart.
 SMALL_DOFS = 10_000
+_GROUPS = ("smooth", "rough", "smooth and small", "rough and small")
 NOTE = "Seconds inside the solver, set-up included. A time with ~ is extrapolated from the solves that were done."
 
 
@@ -30,9 +31,10 @@ def _name(record: Record) -> str:
 
 
 def _group(record: Record) -> str:
+    state = record["problem"]["state"]
     if record["problem"]["dofs"] < SMALL_DOFS:
-        return "small"
-    return record["problem"]["state"]
+        return f"{state} and small"
+    return state
 
 
 def total_time(run: Record, solves: int) -> str:
@@ -101,7 +103,7 @@ def draw(records: Sequence[Record], folder: Path) -> None:
     figure.set_size_inches(6 * len(counts), 4.8)
     for ranks, panel in zip(counts, axes.flat, strict=True):
         some = [record for record in chosen if ranks_of(record) == ranks]
-        for colour, group in enumerate(("smooth", "rough", "small")):
+        for colour, group in enumerate(_GROUPS):
             places = [k for k, record in enumerate(some) if _group(record) == group]
             if places:
                 ratios = [plotted(_speed_up(some[k])) for k in places]
