@@ -30,8 +30,8 @@ _WHOLE_LDLT: Options = {
 }
 #: Kept factors of a whole symmetric system. Minimum fill orders sooner, and nested dissection fills less.
 WHOLE_FACTORS: dict[str, Options] = {
-    "whole MUMPS, AMF": _WHOLE_LDLT | {"mat_mumps_icntl_7": 2},
-    "whole MUMPS, ND": _WHOLE_LDLT | {"mat_mumps_icntl_7": 4},
+    "whole MUMPS (AMF)": _WHOLE_LDLT | {"mat_mumps_icntl_7": 2},
+    "whole MUMPS (ND)": _WHOLE_LDLT | {"mat_mumps_icntl_7": 4},
 }
 
 
