@@ -1,5 +1,7 @@
 """petsc_bras.LinearProblem, against DOLFINx's own with a direct solver."""
 
+import gc
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from dolfinx.fem import petsc as fem_petsc
 from ufl import div, dx, inner
 
 import petsc_bras
+from petsc_bras.core.cell_matrix import CellMatrix
 
 from dolfinx_cases import FAST, HYBRID, condition, domain_of, mass_form, random_function, side_of
 from helpers import close, view_of, whole
@@ -128,3 +131,25 @@ def test_a_constant_boundary_value_that_starts_at_zero():
     (pair := Pair(form, load, FAST, bcs=[fem.dirichletbc(value, dofs, space)])).check()
     value.value = 5
     pair.check()
+
+
+def test_the_names_of_options_may_have_a_dash():
+    *_, form, load = projection(("Lagrange", 2))
+    pair = Pair(form, load, {"-ksp_type": "bras", "-pc_type": "bras", "-ksp_rtol": 1e-12})
+    pair.check()
+    assert pair.ours.solver.rtol == 1e-12
+
+
+def test_new_conditions_free_the_old_matrices():
+    def count_matrices():
+        gc.collect()
+        return sum(type(item) is CellMatrix for item in gc.get_objects())
+
+    space, _, form, load = projection(("Lagrange", 2))
+    problem = petsc_bras.LinearProblem(form, load, petsc_options_prefix="ours_", petsc_options=FAST)
+    counts = []
+    for _ in range(6):
+        problem.bcs = [condition(space)]
+        problem.solve()
+        counts.append(count_matrices())
+    assert counts[-1] <= counts[2]
