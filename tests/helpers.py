@@ -330,6 +330,26 @@ def summed(elements):
     return total
 
 
+#: The start of a program. Under `advise` each of its own solves then seems to take 100 seconds, so that the advice does
+#: not depend on the machine.
+SLOW_SOLVES = """
+def make_solves_slow():
+    import sys, time
+    from petsc4py import PETSc
+    advising = sys.modules.get("petsc_bras.advisor.advising")
+    if advising is None:
+        return
+    solves, clock, notify = [], time.perf_counter, advising.Adviser.notify
+    def slow_notify(self, event, solver):
+        if event == advising.Event.AFTER_SOLVE:
+            solves.append(1)
+        notify(self, event, solver)
+    advising.Adviser.notify = slow_notify
+    time.perf_counter = lambda: clock() + 100 * len(solves)
+make_solves_slow()
+"""
+
+
 def advice_table(output):
     """The rows that `petsc-bras advise` has printed, by their prefixes."""
     header, _, *rows = ([cell.strip() for cell in line[1:-1].split("|")] for line in re.findall(r"^\|.*", output, re.M))

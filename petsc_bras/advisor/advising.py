@@ -1,182 +1,258 @@
 """`petsc-bras advise`: time the program's own solvers, and try ours beside them."""
 
+import os
 import sys
 import time
 from pathlib import Path
-from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..bench import results
-from ..core.errors import BrasError
-from ..native import plugin
 from ..native.kernels import Array
 from ..native.watch import Event
-from . import report
-from .contests import Contest, Cost
-from .listening import Listener, interruption
-from .origins import Identity, collect_charges, origin_of
+from . import assumptions, report
+from .comparison import Cost
+from .deferred_assembly import DeferredAssembly
+from .identity import Identity
+from .launcher.advice_file import Assumptions
+from .launcher.import_timer import ImportTime
+from .listener import Listener, interruption, is_failure
+from .records import SolverRecord, matrix_record, solver_record
 from .stopwatch import Stopwatch
-from .trials import HYBRID, MASS, System
+from .substitute import System
+from .survey import Survey
 
-#: No trial starts once those so far have taken so many times the program's own time.
+#: No trial but a method's first starts once those so far have taken so many times the program's own time.
 BUDGET = 1.3
-#: A mass solve that takes more iterations is joined by hybridisation.
-MANY_ITERATIONS = 50
-#: Enough has been seen after so many solves at least. Solvers with a smaller share of the time are not waited for.
-FEWEST_SOLVES, SMALL_SHARE = 32, 0.02
+#: With --enough, the program makes at least so many solves.
+FEWEST_SOLVES = 32
+#: It does not wait for the trials of a solver with a smaller share of the time.
+SMALL_SHARE = 0.02
 #: A run that was cut short is taken to repeat the last half of its solves so often.
 REPEATS = 100
-_LISTENING = __name__, Listener.__module__, Event.__module__
+_CALLBACK_MODULES = (__name__, Listener.__module__, Event.__module__)
 
 
 class Enough(SystemExit):
     """Ends the program as `sys.exit()` would."""
 
 
-def _caller() -> FrameType:
-    """The code that has called PETSc."""
-    frame = sys._getframe()
-    while frame.f_back is not None and str(frame.f_globals.get("__name__")).startswith(_LISTENING):
-        frame = frame.f_back
-    return frame
-
-
-def _call() -> tuple[int, int]:
-    return id(frame := _caller()), frame.f_lasti
-
-
 def _end_after_this_solve() -> None:
-    """Raising inside PETSc would be an error. This raises in the code that has called it, once that goes on."""
+    """Raise Enough in the code that has called PETSc, once that goes on. Inside PETSc it would be an error."""
 
     def stop(*unused: Any) -> None:
         raise Enough
 
-    _caller().f_trace = stop
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__") in _CALLBACK_MODULES:
+        frame = frame.f_back
+    frame.f_trace = stop
     sys.settrace(lambda *unused: None)
 
 
-class Solver:
-    """All KSPs of one identity. Pairs of seconds are for their later solves and for their first."""
+class _StartedSolve(NamedTuple):
+    """One of the program's solves, as it was before it began."""
 
-    def __init__(self, identity: Identity) -> None:
-        self.identity, self.size, self.solves, self.seconds = identity, 0, 0, np.zeros(2)
-        self.contests = [Contest(MASS, self.seconds)]
+    system: System
+    settings: Assumptions
+    obstacle: str | None
 
-    @property
-    def is_wanted(self) -> bool:
-        return not all(contest.is_over for contest in self.contests)
 
-    def count(self, cost: Cost, system: System | None, x: Array, seconds: float) -> None:
-        """With a system, ours may be tried on it for so many seconds. Collective."""
-        for contest in self.contests:
-            if system is None:
-                contest.pass_over(cost)
-                continue
-            contest.enter(system, x, cost, seconds / len(self.contests))
-            unsuited = (contest.is_over and contest.objection) or contest.iterations > MANY_ITERATIONS
-            if unsuited and len(self.contests) == 1:
-                self.contests.append(Contest(HYBRID, self.seconds))
-        self.solves += 1
-        self.seconds[int(cost.is_first)] += cost.seconds
+class _Checkpoint(NamedTuple):
+    """The program's time, and that of each solver, at a moment when the number of solves had doubled."""
+
+    seconds: float
+    by_solver: dict[Survey, Array]
 
 
 class Adviser(Listener):
-    """`start` and `importing` are the moments when the program began, and when it began to import us."""
+    """The listener of `petsc-bras advise`.
 
-    def __init__(self, output: Path | None, *, enough: bool, start: float, importing: float) -> None:
+    Parameters
+    ----------
+    output
+        The file for the advice, if any.
+    enough
+        Whether to stop the program once enough has been seen.
+    start
+        The time at which the program began.
+    import_time
+        That of our package's import.
+    """
+
+    def __init__(self, output: Path | None, *, enough: bool, start: float, import_time: ImportTime) -> None:
         super().__init__()
         Stopwatch.notice_compilers()
-        self._output, self._may_stop, self._start, self._has_stopped = output, enough, start, False
-        #: Our seconds: those of the import, which `run` takes too; and all of them, with those of compilers or without.
-        self._import = self._ours = self._spent = time.perf_counter() - importing
-        self._solvers: dict[tuple[Identity, int], Solver] = {}
-        self._solves, self._compiled = 0, Stopwatch()
-        #: The program's seconds and its solvers' at the last two moments when the number of solves had doubled.
-        self._marks: list[tuple[float, dict[Solver, Array]]] = [(0.0, {})] * 2
-        self._set_up: dict[int, float] = {}
-        self._watch, self._guess = Stopwatch(), None
+        self._output = output
+        self._may_stop = enough
+        self._has_stopped = False
+
+        self._start = start
         self._lifetime = Stopwatch()
-        self._last: tuple[int, ...] | None = None
+        #: `run` takes this time too.
+        self._import_seconds = import_time.recurring
+        #: All our time, and the part of it that counts against the budget.
+        self._our_seconds = import_time.elapsed
+        self._budget_spent = 0.0
 
-    def _own_seconds(self) -> float:
-        return time.perf_counter() - self._start - self._ours
+        #: By identity and number of ranks.
+        self._surveys: dict[tuple[Identity, int], Survey] = {}
+        #: The solvers whose matrices the program may read.
+        self._exposed: set[Identity] = set()
+        self._started: _StartedSolve | None = None
+        self._watch = Stopwatch()
 
-    def hear(self, event: int, ksp: PETSc.KSP) -> None:
-        if event == Event.BEFORE_SOLVE:
-            self._guess = ksp.getSolution().array_r.copy() if ksp.getInitialGuessNonzero() else None
-        if event in (Event.BEFORE_SET_UP, Event.BEFORE_SOLVE):
-            origin_of(ksp)
-            # PETSc sets up the blocks of a PC, such as its incomplete factors, between the two events of one call.
-            self._watch = (
-                self._watch if self._last == (ksp.id, *_call()) and event == Event.BEFORE_SOLVE else Stopwatch()
-            )
+        self._solves = 0
+        self._older_checkpoint = _Checkpoint(0.0, {})
+        self._checkpoint = _Checkpoint(0.0, {})
+        self._since_checkpoint = Stopwatch()
+
+    def _program_seconds(self) -> float:
+        return time.perf_counter() - self._start - self._our_seconds
+
+    def deferred_assembly(self, identity: Identity) -> DeferredAssembly | None:
+        return DeferredAssembly(may_skip=False, on_exposure=lambda: self._exposed.add(identity))
+
+    def notify(self, event: int, solver: Any) -> None:
+        if event == Event.BEFORE_NONLINEAR_SOLVE:
             return
-        self._set_up[ksp.id] = self._set_up.get(ksp.id, 0.0) + self._watch.usual_seconds
-        self._watch, self._last = Stopwatch(), (ksp.id, *_call()) if event == Event.AFTER_SET_UP else None
-        if event == Event.AFTER_SOLVE:
-            watch = Stopwatch()
-            try:
-                self._solved(ksp, self._set_up.pop(ksp.id))
-            finally:
-                self._ours += watch.seconds
-                self._spent += 0 if watch.has_compiled else watch.seconds
+        seconds = self._watch.trusted_seconds
+        ours = Stopwatch()
+        try:
+            record = solver_record(solver)
+            if event == Event.AFTER_SET_UP:
+                record.set_up_seconds += seconds
+            elif event == Event.BEFORE_SOLVE:
+                self._started = self._before_solve(solver, record)
+            elif event == Event.AFTER_SOLVE:
+                self._after_solve(solver, record, seconds)
+        finally:
+            self._our_seconds += ours.seconds
+            if not ours.has_compiled:
+                self._budget_spent += ours.seconds
+            self._watch = Stopwatch()
 
-    def _solved(self, ksp: PETSc.KSP, seconds: float) -> None:
-        """A solve in which a compiler has run counts as free, so that it cannot make ours look good."""
-        origin, comm, own = origin_of(ksp), ksp.comm.tompi4py(), self._own_seconds()
-        figures = np.array([seconds, collect_charges(*ksp.getOperators()), self._spent - BUDGET * own])
-        comm.Allreduce(MPI.IN_PLACE, figures, op=MPI.MAX)
-        seconds, assembly, allowed = np.nan_to_num(figures * [1, 1, -1], posinf=0).tolist()
-        cost = Cost(ksp.id, not origin.solves, seconds + assembly, assembly)
-        origin.solves, key = origin.solves + 1, (origin.identity, comm.size)
-        solver = self._solvers[key] = self._solvers.get(key) or Solver(origin.identity)
-        solver.size, system = max(solver.size, ksp.getRhs().getSize()), None
-        if solver.is_wanted and ksp.is_converged and not plugin.is_transposed(ksp):
-            system = System(ksp, ksp.getRhs().array_r.copy(), self._guess, origin.unassembled)
-        solver.count(cost, system, ksp.getSolution().array_r.copy() if system else np.zeros(0), allowed)
+    def _before_solve(self, ksp: PETSc.KSP, record: SolverRecord) -> _StartedSolve:
+        """Note all that `run` would see at this point, with a copy of the initial guess."""
+        assembly = None
+        if record.assembly is not None:
+            assembly = record.assembly.take(ksp)
+        system = System.of(ksp, record, assembly)
+
+        obstacle = assumptions.obstacle(ksp)
+        if obstacle is None and system.guess is not None:
+            system = system._replace(guess=system.guess.copy())
+        else:
+            system = system._replace(guess=None)
+        return _StartedSolve(system, assumptions.settings_of(ksp, record), obstacle)
+
+    def _after_solve(self, ksp: PETSc.KSP, record: SolverRecord, seconds: float) -> None:
+        assert self._started is not None
+        system, settings, obstacle = self._started
+        self._started = None
+        system = system._replace(b=ksp.getRhs())  # from which PETSc has removed what the operator cannot reach
+
+        comm = ksp.comm.tompi4py()
+        program_seconds = self._program_seconds()
+        cost = _cost_of(ksp, record, seconds)
+        budget = comm.allreduce(BUDGET * program_seconds - self._budget_spent, op=MPI.MIN)
+        record.solves += 1
+
+        key = (record.identity, comm.size)
+        if key not in self._surveys:
+            self._surveys[key] = Survey(record.identity, settings)
+        self._surveys[key].add(system, settings, obstacle, cost, budget)
+        if system.guess is not None:
+            system.guess.destroy()
+
         if comm.size == self._size:
-            self._mark(own, comm)
+            self._count_solve(program_seconds, comm)
 
-    def _window(self, mark: int) -> dict[Solver, Array]:
-        before = self._marks[mark][1]
-        return {solver: solver.seconds - before.get(solver, 0) for solver in self._solvers.values()}
+    def _seconds_since(self, checkpoint: _Checkpoint) -> dict[Survey, Array]:
+        return {survey: survey.seconds - checkpoint.by_solver.get(survey, 0) for survey in self._surveys.values()}
 
-    def _mark(self, own: float, comm: MPI.Intracomm) -> None:
-        """Enough has been seen once the last half of the solves has brought nothing new."""
+    def _count_solve(self, program_seconds: float, comm: MPI.Intracomm) -> None:
+        """Make a checkpoint whenever the number of solves has doubled, and stop there if enough has been seen."""
         self._solves += 1
         if self._solves.bit_count() == 1:
-            (then, known), window = self._marks[1], self._window(1)
-            busy = [solver for solver, seconds in window.items() if seconds.sum() > SMALL_SHARE * (own - then)]
-            settled = all(solver in known and all(c.is_settled for c in solver.contests) for solver in busy)
-            settled &= self._solves >= FEWEST_SOLVES and not self._compiled.has_compiled
-            self._marks = [self._marks[1], (own, {solver: solver.seconds.copy() for solver in window})]
-            self._has_stopped |= self._may_stop and comm.allreduce(settled, op=MPI.LAND)
-            self._compiled = Stopwatch()
+            if self._may_stop and comm.allreduce(self._has_seen_enough(program_seconds), op=MPI.LAND):
+                self._has_stopped = True
+            self._older_checkpoint = self._checkpoint
+            by_solver = {survey: survey.seconds.copy() for survey in self._surveys.values()}
+            self._checkpoint = _Checkpoint(program_seconds, by_solver)
+            self._since_checkpoint = Stopwatch()
         if self._has_stopped:
             _end_after_this_solve()
 
-    def report(self, error: BaseException | None) -> BaseException | None:
-        own, is_cut = self._own_seconds(), isinstance(error, Enough) or interruption(error) is not None
-        repeats = REPEATS * (is_cut and self._solves >= FEWEST_SOLVES)
-        whole = own + repeats * (own - self._marks[0][0])
-        rows = [
-            report.row_of(s.identity, s.size, s.solves, s.seconds, repeats * more, s.contests, whole)
-            for s, more in self._window(0).items()
-        ]
-        summary = report.Summary(
-            rows, whole, self._import, is_long=bool(repeats), has_compiled=self._lifetime.has_compiled
+    def _has_seen_enough(self, program_seconds: float) -> bool:
+        """Return whether the last half of the solves has brought nothing new."""
+        if self._solves < FEWEST_SOLVES or self._since_checkpoint.has_compiled:
+            return False
+        least_seconds = SMALL_SHARE * (program_seconds - self._checkpoint.seconds)
+        recent = self._seconds_since(self._checkpoint)
+        busy = [survey for survey, seconds in recent.items() if seconds.sum() > least_seconds]
+        return all(survey in self._checkpoint.by_solver and survey.is_settled for survey in busy)
+
+    def _summary(self, error: BaseException | None) -> report.Summary:
+        is_cut_short = isinstance(error, Enough) or interruption(error) is not None
+        repeats = REPEATS if is_cut_short and self._solves >= FEWEST_SOLVES else 0
+        program_seconds = self._program_seconds()
+        whole = program_seconds + repeats * (program_seconds - self._older_checkpoint.seconds)
+
+        # The rest of the program may read a matrix, and only on one rank can a skipped assembly always be made up for.
+        may_skip_assembly = self._size == 1 or not (is_cut_short or is_failure(error))
+        rows = []
+        for survey, recent in self._seconds_since(self._older_checkpoint).items():
+            matrix_free = may_skip_assembly and survey.identity not in self._exposed
+            rows.append(report.row_of(survey, repeats * recent, whole, matrix_free=matrix_free))
+        return report.Summary(
+            rows, whole, self._import_seconds, is_extrapolated=repeats > 0, has_compiled=self._lifetime.has_compiled
         )
+
+    def report(self, error: BaseException | None) -> BaseException | None:
+        """Print the table, and write the advice."""
+        summary = self._summary(error)
         print(summary.text(), flush=True)
-        has_failed = error is not None and not (isinstance(error, SystemExit) and not error.code)
-        if self._output is None or (has_failed and not rows):
+        if self._output is None or (is_failure(error) and not self._surveys):
             return error
+
         try:
-            results.write_text(self._output, summary.options())
-        except BrasError as fault:
-            print(f"petsc-bras advise: error: {fault} The advice is:\n{summary.options()}", file=sys.stderr, flush=True)
-            return error if has_failed else SystemExit(1)
+            _replace_file(self._output, summary.options())
+        except OSError as fault:
+            message = f"Cannot write {self._output}: {fault.strerror}. The advice is:\n{summary.options()}"
+            print(f"petsc-bras advise: error: {message}", file=sys.stderr, flush=True)
+            if not is_failure(error):
+                return SystemExit(1)
         return error
+
+
+def _cost_of(ksp: PETSc.KSP, record: SolverRecord, solve_seconds: float) -> Cost:
+    """Return the slowest rank's times since a KSP's last solve, and start counting again. Collective.
+
+    A time in which a compiler has run counts as zero, so that it cannot make our solvers look good.
+    """
+    operator, pmat = map(matrix_record, ksp.getOperators())
+    fixed = record.set_up_seconds + operator.allocation_seconds
+    if pmat is not operator:
+        fixed += pmat.allocation_seconds + pmat.assembly_seconds
+    seconds = np.array([solve_seconds, operator.assembly_seconds, fixed])
+
+    record.set_up_seconds = 0.0
+    for matrix in (operator, pmat):
+        matrix.allocation_seconds = 0.0
+        matrix.assembly_seconds = 0.0
+
+    ksp.comm.tompi4py().Allreduce(MPI.IN_PLACE, seconds, op=MPI.MAX)
+    return Cost(record.solves == 0, *np.nan_to_num(seconds, posinf=0).tolist())
+
+
+def _replace_file(path: Path, text: str) -> None:
+    """Write a file in one step, so that a run that is killed never leaves half of it."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        temporary.write_text(text, encoding="utf-8")
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

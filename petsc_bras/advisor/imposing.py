@@ -1,83 +1,157 @@
-"""`petsc-bras run`: make an options file win over a program's own settings."""
+"""Make the ordinary options of a file win over a program's own settings, and change nothing else.
 
-import sys
-from collections.abc import Sequence
-from contextlib import ExitStack
+The options are in PETSc's database from its start. A solver that they name reads them again before its first solve, and
+whenever the program has changed its settings. It does so from a database that holds nothing else.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 from ..core.inner import imposed
-from ..native.watch import Event
-from .listening import Listener, printable
-from .origins import Identity, origin_of
+from ..native.watch import Feature, empty_database, features_of, set_from_options
+from .launcher.options_file import Entry
+from .records import Settings, SolverRecord, kept_on, known_record
 
-#: PETSc reads the options that start so only as it ends.
-_READ_LAST = ("citations", "options_", "memory_view", "log_view", "get_total_flops", "objects_dump", "malloc_")
-
-
-def _settings(ksp: PETSc.KSP) -> object:
-    return ksp.getType(), ksp.getPC().getType(), ksp.getTolerances()
+#: The default orderings of the PC types that factorise.
+_ORDERINGS = {"lu": "nd", "cholesky": "nd", "ilu": "natural", "icc": "natural"}
+#: The prefixes of inner solvers whose options our PC types read together with their own.
+_INNER_PREFIXES = {"bras": "bras_", "bras_hybridization": "trace_", "bras_schur": "schur_", "lsamgdd": "lsamgdd_"}
 
 
-class Imposer(Listener):
-    """The file's (name, value, line) are in PETSc's database too, from its start.
+class Line(NamedTuple):
+    """An option that a file gives to a solver."""
 
-    A solver reads its own again just before its first set-up, and whenever the program has changed its mind.
-    """
+    #: Its whole name in the file, in lower case.
+    name: str
+    value: str | None
 
-    def __init__(self, entries: Sequence[tuple[str, str | None, int]], file: str) -> None:
-        super().__init__()
-        self._entries, self._file, self._used = entries, file, set[str]()
-        self._values = {name.lower(): value for name, value, _ in entries}
-        self._imposed = ExitStack()
 
-    def _names(self, identity: Identity) -> list[tuple[str, str]]:
-        """Those of the file's options for a solver, without their prefix and with it. The label's come last."""
-        prefixes = [prefix.lower() for prefix in (identity.prefix, identity.label) if prefix is not None]
-        return [
-            (name.removeprefix(prefix), name) for prefix in prefixes for name in self._values if name.startswith(prefix)
-        ]
+#: The options for one solver, by their names without its prefix.
+Lines = dict[str, Line]
 
-    def take(self, identity: Identity, starts: tuple[str, ...]) -> dict[str, str | None]:
-        names = [(short, name) for short, name in self._names(identity) if short.startswith(starts)]
-        self._used.update(name for _, name in names)
-        return {short: self._values[name] for short, name in names}
 
-    def _note_used(self, prefix: str, names: list[tuple[str, str]]) -> None:
-        self._used.update(name for short, name in names if PETSc.Options().used(prefix + short))
+@dataclass
+class _NonlinearRecord:
+    """A SNES's settings just after the file was last imposed."""
 
-    def hear(self, event: int, ksp: PETSc.KSP) -> None:
-        self._imposed.close()
-        origin = origin_of(ksp)
-        if event in (Event.AFTER_SET_UP, Event.AFTER_SOLVE):
-            origin.solves += event == Event.AFTER_SOLVE
+    imposed_settings: tuple[object, ...] | None = None
+
+
+def _factor_package(pc: PETSc.PC) -> str | None:
+    if pc.getType() in _ORDERINGS:
+        return pc.getFactorSolverType()
+    return None
+
+
+def _settings(ksp: PETSc.KSP) -> Settings:
+    pc = ksp.getPC()
+    rtol, *other_tolerances = ksp.getTolerances()
+    features = features_of(ksp) & (Feature.OWN_TEST | Feature.LAGGED)
+    others = (other_tolerances, ksp.getInitialGuessNonzero(), _factor_package(pc), features)
+    return Settings(ksp.getType(), pc.getType(), rtol, others)
+
+
+def _discard_factor(pc: PETSc.PC, lines: Lines) -> None:
+    """Prepare for another factor package. PETSc has already made the old one's matrix, and chosen its ordering."""
+    package = lines.get("pc_factor_mat_solver_type")
+    old_package = _factor_package(pc)
+    if package is None or old_package in (None, package.value):
+        return
+    operators = pc.getOperators()
+    pc.reset()
+    pc.setOperators(*operators)
+    pc.setFactorOrdering(_ORDERINGS[pc.getType()])
+
+
+class Imposer:
+    """Imposes options on solvers, and keeps the names of those that were used in `used`."""
+
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self._values = {entry.name.lower(): entry.value for entry in entries}
+        self.used: set[str] = set()
+        #: Holds a solver's options in the database while it is set up and solves.
+        self._in_database = ExitStack()
+
+    def lines_under(self, prefixes: Sequence[str]) -> Lines:
+        """Return the options under any of some prefixes. Those of a later prefix win."""
+        lines = {}
+        for prefix in prefixes:
+            for name, value in self._values.items():
+                if name.startswith(prefix):
+                    lines[name.removeprefix(prefix)] = Line(name, value)
+        return lines
+
+    def _note_used(self, prefix: str, lines: Lines) -> None:
+        database = PETSc.Options()
+        self.used.update(line.name for name, line in lines.items() if database.used(prefix + name))
+
+    @contextmanager
+    def in_database(self, prefix: str, lines: Lines) -> Iterator[None]:
+        """Set options in the database for the duration of a block, and note which of them are read."""
+        self._note_used(prefix, {name: line for name, line in lines.items() if line.name == prefix.lower() + name})
+        with imposed(prefix, {name: line.value for name, line in lines.items()}):
+            try:
+                yield
+            finally:
+                self._note_used(prefix, lines)
+
+    def _read_options(self, solver: Any, lines: Lines, *, with_pc: bool) -> None:
+        with empty_database(), self.in_database(solver.getOptionsPrefix() or "", lines):
+            set_from_options(solver, with_pc=with_pc)
+
+    def impose(self, ksp: PETSc.KSP, record: SolverRecord, lines: Lines) -> None:
+        """Impose options on a KSP that is about to be set up or to solve. Call `withdraw` afterwards. Collective."""
+        has_changed = record.imposed_settings != _settings(ksp)
+        if has_changed:
+            self._note_own_type(ksp, record)
+            self._set_linear_solver(ksp, lines)
+        if has_changed or record.solves == 0:  # inner solvers may read their options as late as the first solve
+            self._in_database.enter_context(self.in_database(ksp.getOptionsPrefix() or "", lines))
+        record.imposed_settings = _settings(ksp)
+
+    def withdraw(self) -> None:
+        """Put the database back as it was before `impose`."""
+        self._in_database.close()
+
+    def _note_own_type(self, ksp: PETSc.KSP, record: SolverRecord) -> None:
+        if record.imposed_settings is None:
+            is_own = record.own_type is None
+        else:
+            is_own = record.imposed_settings.ksp_type != ksp.getType()
+        if is_own:
+            record.own_type = ksp.getType()
+
+    def _set_linear_solver(self, ksp: PETSc.KSP, lines: Lines) -> None:
+        pc = ksp.getPC()
+        pc_starts = ("pc_", _INNER_PREFIXES.get(pc.getType(), "pc_"))
+        names_pc = any(name.startswith(pc_starts) for name in lines)
+        names_ksp = any(name.startswith("ksp_") for name in lines)
+        if names_pc or names_ksp:
+            _discard_factor(pc, lines)
+            self._read_options(ksp, lines, with_pc=names_pc)
+
+    def impose_nonlinear(self, snes: PETSc.SNES) -> None:
+        """Impose the `snes_` options on a SNES that is about to solve. Collective."""
+        if not any("snes_" in name for name in self._values):
             return
-        changed = origin.settings != _settings(ksp)
-        # Inner solvers may read theirs as late as the first solve.
-        if (changed or not origin.solves) and (names := self._names(origin.identity)):
-            self._note_used(prefix := ksp.getOptionsPrefix() or "", names)
-            self._imposed.enter_context(imposed(prefix, {short: self._values[name] for short, name in names}))
-            self._imposed.callback(self._note_used, prefix, names)
-            if changed:
-                ksp.setFromOptions()
-        origin.settings = _settings(ksp)
+        prefixes: tuple[str, ...] = ((snes.getOptionsPrefix() or "").lower(),)
+        linear_record = known_record(snes.getKSP())
+        if linear_record is not None:
+            prefixes += (linear_record.identity.label,)
+        lines = {name: line for name, line in self.lines_under(prefixes).items() if name.startswith(("snes_", "npc_"))}
 
-    def finish(self, error: BaseException | None) -> BaseException | None:
-        if not PETSc.Sys.isFinalized():
-            self._imposed.close()
-            database, names = PETSc.Options(), [name for name in self._values if not name.startswith(_READ_LAST)]
-            self._note_used("", [(name, name) for name in names])
-            for name in names:  # or PETSc would report them again, and those under a label wrongly
-                database.delValue(name)
-        return super().finish(error)
+        record = kept_on(snes, _NonlinearRecord)
+        if lines and record.imposed_settings != (snes.getType(), snes.getTolerances()):
+            self._read_options(snes, lines, with_pc=False)
+            record.imposed_settings = (snes.getType(), snes.getTolerances())
 
-    def report(self, error: BaseException | None) -> BaseException | None:
-        for name, value, line in self._entries if error is None or isinstance(error, SystemExit) else ():
-            if name.lower() not in self._used and not name.lower().startswith(_READ_LAST):
-                option = f"-{name} {value or ''}".strip()
-                print(
-                    printable(f"petsc-bras run: {self._file}, line {line}, matched no solver: {option}"),
-                    file=sys.stderr,
-                )
-        sys.stderr.flush()
-        return error
+    def clear_database(self, names: Sequence[str]) -> None:
+        """Note which of these options anything has read, and delete them so that PETSc does not report the others."""
+        self.withdraw()
+        self._note_used("", {name: Line(name, None) for name in names})
+        for name in names:
+            PETSc.Options().delValue(name)

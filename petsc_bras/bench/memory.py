@@ -3,7 +3,6 @@
 import ctypes
 import gc
 import math
-import os
 import re
 import sys
 from pathlib import Path
@@ -35,35 +34,6 @@ def release(comm: MPI.Intracomm) -> None:
 def resident() -> float:
     """Return the megabytes that this process has in memory."""
     return _megabytes("VmRSS")
-
-
-def _left_in_group(group: Path) -> float:
-    """Return the megabytes that one control group still allows, or infinity if it has no limit."""
-    try:
-        limit = int((group / "memory.max").read_text())
-        used = re.search(r"^anon (\d+)", (group / "memory.stat").read_text(), re.MULTILINE)
-    except (OSError, ValueError):
-        return math.inf
-    if used is None:
-        return limit / 1e6
-    return (limit - int(used[1])) / 1e6
-
-
-def _left_in_groups() -> float:
-    """Return the megabytes that a batch system or a container still allows, by version 2 of Linux's control groups."""
-    try:
-        _, _, name = Path("/proc/self/cgroup").read_text().strip().rpartition("::/")
-    except OSError:
-        return math.inf
-    own = Path(name)
-    return min(_left_in_group("/sys/fs/cgroup" / group) for group in (own, *own.parents))
-
-
-def can_double(comm: MPI.Intracomm) -> bool:
-    """Return whether every rank could take as much again as it has, if all on its node did. True if not on Linux."""
-    free = min(_megabytes("MemAvailable", "/proc/meminfo"), _left_in_groups())
-    ranks_on_node = min(comm.size, os.cpu_count() or 1)
-    return not comm.allreduce(resident() * ranks_on_node > free)
 
 
 class Peak:

@@ -8,22 +8,10 @@ import pytest
 
 from petsc_bras.advisor.launcher import options_file
 
-from helpers import ROOT, advice_table, run, succeed
+from helpers import ROOT, SLOW_SOLVES, advice_table, run, succeed
 
 MODEL = ROOT / "examples/model.py"
-#: The model, with a clock that makes each of its own solves dear, so that the advice does not depend on the machine.
-SLOWED = f"""
-import runpy, time
-from petsc4py import PETSc
-import firedrake
-own = firedrake.NonlinearVariationalSolver.__init__
-def create(self, *arguments, **keywords):
-    own(self, *arguments, **keywords)
-    self.snes.ksp.setMonitor(lambda ksp, step, norm: step or late.append(1))
-firedrake.NonlinearVariationalSolver.__init__, late, clock = create, [], time.perf_counter
-time.perf_counter = lambda: clock() + 100 * len(late)
-runpy.run_path({str(MODEL)!r}, run_name="__main__")
-"""
+SLOWED = f"{SLOW_SOLVES}\nimport runpy\nrunpy.run_path({str(MODEL)!r}, run_name='__main__')"
 #: The model's own direct solvers, by a factor on each rank. The last bits of parallel MUMPS vary from run to run.
 REPEATABLE = {"PETSC_OPTIONS": "-wave_pc_type redundant -poisson_pc_type redundant"}
 
@@ -34,8 +22,10 @@ def norms(output):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(ranks, tmp_path):
-    (program := tmp_path / "slowed.py").write_text(SLOWED)
-    stock, file = succeed(sys.executable, MODEL, 6, 4, ranks=ranks, env=REPEATABLE), tmp_path / "fast.options"
+    program = tmp_path / "slowed.py"
+    program.write_text("import firedrake" + SLOWED)
+    file = tmp_path / "fast.options"
+    stock = succeed(sys.executable, MODEL, 6, 4, ranks=ranks, env=REPEATABLE)
     output = succeed("petsc-bras", "advise", "--output", file, program, 6, 4, ranks=ranks, env=REPEATABLE)
     assert norms(output) == norms(stock)
     assert output.count("Predicted gain of the whole run") == 1
@@ -45,7 +35,7 @@ def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(
         "bras_hybridization, matfree",
         "bras, matfree",
     ]
-    assert rows["poisson_"]["our choice"].startswith("none: not definite")
+    assert rows["poisson_"]["our choice"].startswith("none: bras: not definite")
     assert rows["wave_"]["space"] == "RT2 x DG1"
     assert (rows[label]["solves"], rows[label]["DOFs"]) == ("4", "361")
     assert "project(" in MODEL.read_text().splitlines()[int(rows[label]["made at"].removeprefix("model.py:")) - 1]
@@ -54,8 +44,9 @@ def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(
     assert float(advice[label + "ksp_rtol"]) <= 1e-8
 
     file.write_text(file.read_text() + f"-wave_ksp_view\n-{label}ksp_view\n")
-    result = run("petsc-bras", "run", "--options", file, MODEL, 6, 4, ranks=ranks)
-    assert result.returncode == 0 and "matched no solver" not in result.stderr, result.stderr
+    result = run("petsc-bras", "run", "--options", file, MODEL, 6, 4, ranks=ranks, env=REPEATABLE)
+    assert result.returncode == 0, result.stderr
+    assert "petsc-bras run:" not in result.stderr
     assert result.stdout.count("type: bras_hybridization") == result.stdout.count("method: cg") == 4
     assert "ImplicitMatrixContext" in result.stdout
     assert "not used" not in result.stdout
@@ -69,14 +60,14 @@ def test_an_endless_model_is_stopped_once_enough_has_been_seen():
 
 
 OTHERS = """
-import gc, time, weakref
+import gc, weakref
 from firedrake import *
-late, clock = [], time.perf_counter
-time.perf_counter = lambda: clock() + 100 * len(late)
-space = FunctionSpace(mesh := UnitSquareMesh(6, 6), "CG", 3)
+from firedrake.adjoint import *
+space = FunctionSpace(mesh := UnitSquareMesh(6, 6), "Lagrange", 3)
 u, v, x = TrialFunction(space), TestFunction(space), SpatialCoordinate(mesh)[0]
 projector = Projector(x, Function(space), constant_jacobian=False)
-(bare := PETSc.KSP().create()).setOperators(assemble(inner(u, v) * dx).petscmat)
+bare = PETSc.KSP().create()
+bare.setOperators(assemble(inner(u, v) * dx).petscmat)
 bare.setType("cg")
 dropped = weakref.ref(assemble(inner(u, v) * dx).M)
 gc.collect()
@@ -85,21 +76,86 @@ shared = [
     LinearSolver(assemble(form * dx, bcs=DirichletBC(space, 0, 1)), options_prefix="shared_")
     for form in (inner(u, v), inner(grad(u), grad(v)))
 ]
-for ksp in (projector.solver.ksp, bare, *(solver.ksp for solver in shared)):
-    ksp.setMonitor(lambda ksp, step, norm: step or late.append(1))
-for _ in range(2):
+
+weight, source = Constant(1), Function(space).interpolate(x)
+a, L = weight * inner(u, v) * dx, inner(source, v) * dx
+def variational(parameters=None, **keywords):
+    problem = LinearVariationalProblem(a, L, Function(space), **keywords)
+    return LinearVariationalSolver(problem, solver_parameters=parameters)
+following, kept = variational(), variational(constant_jacobian=True)
+krylov = {"ksp_type": "cg", "pc_type": "lu", "ksp_rtol": 1e-11}
+with_pmat = variational(krylov, aP=(inner(u, v) + 1e-4 * inner(grad(u), grad(v))) * dx)
+
+for step in range(2):
+    weight.assign(1 + step)
     projector.project()
     for solver in shared:
         solver.solve(Function(space), projector.residual)
     with projector.residual.dat.vec_ro as b:
         bare.solve(b, b.duplicate())
-print(projector.solver.ksp.type, bare.type, *(solver.ksp.type for solver in shared))
+    for solver, scale in ((following, 1 + step), (kept, 1), (with_pmat, 1 + step)):
+        solver._problem.u.zero()
+        solver.solve()
+        assert errornorm(source / scale, solver._problem.u) < 1e-9
+
+continue_annotation()
+state = Function(space)
+taped = LinearVariationalSolver(LinearVariationalProblem(a, L, state))
+taped.solve()
+functional = ReducedFunctional(assemble(state**2 * dx), Control(source))
+pause_annotation()
+assert abs(functional.derivative().dat.data_ro - assemble(source / 2 * v * dx).dat.data_ro).max() < 1e-11
+
+if sys.argv[1:]:
+    weight.assign(7)
+    matrix = following.snes.getJacobian()[0]
+    assert abs(matrix.norm() / assemble(2 * inner(u, v) * dx).petscmat.norm() - 1) < 1e-12
+    solvers = (following, kept, with_pmat, taped)
+    for ksp in (projector.solver.ksp, bare, *(it.ksp for it in shared), *(it.snes.ksp for it in solvers)):
+        ksp.view()
 """
 
 
-def test_a_projector_a_bare_ksp_and_one_of_two_solvers_with_the_same_prefix(tmp_path):
-    (program := tmp_path / "others.py").write_text(OTHERS)
-    assert succeed("petsc-bras", "advise", "--output", "file", program, cwd=tmp_path).startswith(
-        "cg cg preonly preonly"
-    )
-    assert succeed("petsc-bras", "run", "--options", "file", program, cwd=tmp_path) == "bras bras bras preonly\n"
+def test_projectors_bare_ksps_shared_lines_and_prefixes_a_preconditioning_form_and_an_adjoint(tmp_path):
+    """The program checks its own answers. With an argument it also reads a matrix, which `advise` has not seen."""
+    (tmp_path / "others.py").write_text("import sys, firedrake" + SLOW_SOLVES + OTHERS)
+    succeed(sys.executable, "others.py", cwd=tmp_path)  # which compiles the forms, so that all solves are timed
+    output = succeed("petsc-bras", "advise", "--output", "file", "others.py", cwd=tmp_path)
+    assert {row["space"] for row in advice_table(output).values()} == {"Lagrange3"}
+    assert "matfree" in output
+
+    result = run("petsc-bras", "run", "--options", "file", "others.py", "view", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "petsc-bras run:" not in result.stderr
+    views = re.split("^KSP Object", result.stdout, flags=re.MULTILINE)[1:]
+    assert ["this solver instead" in view for view in views] == [True, True, True, False, True, True, True, True]
+
+
+LOOP = """
+import gc
+from firedrake import *
+from petsc_bras.solvers.pc_bras import BrasPC
+pair = FunctionSpace(mesh := UnitSquareMesh(6, 6), "CG", 3) * FunctionSpace(mesh, "R", 0)
+(u, r), (v, s) = TrialFunctions(pair), TestFunctions(pair)
+solve((inner(u, v) + inner(r, v) + inner(u, s)) * dx == inner(1, v) * dx, Function(pair), options_prefix="real")
+
+space = pair.sub(0).collapse()
+u, v, state = TrialFunction(space), TestFunction(space), Function(space)
+for step in range(12):
+    solve(inner(u, v) * dx == inner(state + 1, v) * dx, state, options_prefix="loop")
+gc.collect()
+print("alive:", sum(type(it) is BrasPC for it in gc.get_objects()))
+"""
+
+
+def test_trials_end_with_their_solver_and_a_file_leaves_firedrakes_defaults(tmp_path):
+    (tmp_path / "loop.py").write_text("import firedrake" + SLOW_SOLVES + LOOP)
+    output = succeed("petsc-bras", "advise", "--output", "file", "loop.py", cwd=tmp_path)
+    assert "alive: 0" in output
+    assert advice_table(output)["loop_"]["our choice"] == "bras, matfree"
+
+    with (tmp_path / "file").open("a") as file:
+        file.write("-real_snes_converged_reason\n")
+    output = succeed("petsc-bras", "run", "--options", "file", "loop.py", cwd=tmp_path)
+    assert "alive: 0" in output
+    assert "real_ solve converged" in output

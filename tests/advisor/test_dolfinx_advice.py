@@ -1,4 +1,4 @@
-"""`petsc-bras advise` and `run` on a DOLFINx program that has a LinearProblem, and KSPs of its own."""
+"""`petsc-bras advise` and `run` on DOLFINx programs."""
 
 import re
 import sys
@@ -6,52 +6,154 @@ import sys
 import numpy as np
 import pytest
 
-from helpers import advice_table, run, succeed
+from helpers import SLOW_SOLVES, advice_table, run, succeed
 
-pytestmark = pytest.mark.dolfinx
-#: A monitor moves the clock on in each of its own solves, so that the advice does not depend on the machine.
-MODEL = """
-import time
+pytestmark = [pytest.mark.dolfinx, pytest.mark.subprocesses]
+START = """
+import sys
 from mpi4py import MPI
 from petsc4py import PETSc
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem, assemble_matrix
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, assemble_matrix
 
-late, clock = [], time.perf_counter
-time.perf_counter = lambda: clock() + 100 * len(late)
 domain = mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
 space = fem.functionspace(domain, ("Lagrange", 2))
 u, v, f = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.sin(5 * ufl.SpatialCoordinate(domain)[0])
 options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-9, "ksp_atol": 1e-20}
-problem = LinearProblem(u * v * ufl.dx, f * v * ufl.dx, petsc_options_prefix="mass_", petsc_options=options)
-solvers = [problem.solver]
+"""
+MODEL = """
+state = fem.Function(space)
+a = (1 + state**2) * u * v * ufl.dx
+problem = LinearProblem(a, f * v * ufl.dx, u=state, petsc_options_prefix="mass_", petsc_options=options)
+solvers = []
 for form in (u * v, u * v + 0.01 * u.dx(0) * v):
-    (matrix := assemble_matrix(fem.form(form * ufl.dx))).assemble()
-    solvers.append(ksp := PETSc.KSP().create())
+    matrix = assemble_matrix(fem.form(form * ufl.dx))
+    matrix.assemble()
+    ksp = PETSc.KSP().create()
     ksp.setOperators(matrix), ksp.setTolerances(rtol=1e-9)
-    ksp.setOptionsPrefix(None if len(solvers) == 2 else "drift_")
+    ksp.setOptionsPrefix("drift_" if solvers else None)
     ksp.setType("gmres"), ksp.pc.setType("jacobi")
-for ksp in solvers:
-    ksp.setMonitor(lambda ksp, step, norm: step or late.append(1))
+    solvers.append(ksp)
 for _ in range(3):
     problem.solve()
-    for ksp in solvers[1:]:
+    for ksp in solvers:
         ksp.solve(problem.b, matrix.createVecRight())
-PETSc.Sys.Print("norms:", *(repr(ksp.getSolution().norm()) for ksp in solvers))
-PETSc.Sys.Print("types:", *(ksp.type for ksp in solvers), problem.A.type[-3:])
+norms = [problem.x.norm(), *(ksp.getSolution().norm() for ksp in solvers)]
+exec(sys.argv[1])
+PETSc.Sys.Print("norms:", *map(repr, norms))
+"""
+#: Endings of the model. They come after its coefficient has changed.
+READ_MATRIX = "norms.append(problem.A.norm())"
+SOLVE_AGAIN = "problem.solver.solveTranspose(problem.b, problem.x); norms.append(problem.x.norm())"
+
+
+def norms(output):
+    return np.array(re.search("^norms: (.*)", output, re.MULTILINE)[1].split(), float)
+
+
+@pytest.fixture
+def advised(tmp_path):
+    """A function that advises the model, and returns the output and the command that follows the advice."""
+    program = tmp_path / "model.py"
+    program.write_text(SLOW_SOLVES + START + MODEL)
+    file = tmp_path / "fast.options"
+
+    def advise(ending, ranks):
+        output = succeed("petsc-bras", "advise", "--output", file, program, ending, ranks=ranks)
+        return output, ("petsc-bras", "run", "--options", file, program)
+
+    return advise
+
+
+def test_advice_for_a_linear_problem_and_for_a_ksp_without_a_prefix(advised):
+    output, command = advised("", ranks=2)
+    stock = succeed(sys.executable, command[-1], "", ranks=2)
+    assert output.startswith(stock)
+    rows = {prefix.split("_")[0]: row for prefix, row in advice_table(output).items()}
+    assert {prefix: row["our choice"] for prefix, row in rows.items()} == {
+        "mass": "bras, matfree",
+        "model": "bras",
+        "drift": "none: bras: not symmetric; bras_hybridization: a continuous field",
+    }
+    assert rows["mass"]["space"] == "Lagrange2"
+
+    result = run(*command, "for ksp in solvers: ksp.view()", ranks=2)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.count("has made the last solve with this solver instead") == 1
+    assert np.allclose(norms(result.stdout), norms(stock), rtol=1e-7, atol=0)
+
+
+def test_a_matrix_that_the_program_reads_stays_assembled(advised):
+    output, _ = advised(READ_MATRIX, ranks=1)
+    assert advice_table(output)["mass_"]["our choice"] == "bras"
+
+
+@pytest.mark.parametrize(("ending", "ranks"), [(READ_MATRIX, 1), (SOLVE_AGAIN, 2)], ids=["read", "solve"])
+def test_a_skipped_assembly_is_made_up_for_with_the_coefficients_of_its_time(advised, ending, ranks):
+    output, command = advised("", ranks)
+    assert advice_table(output)["mass_"]["our choice"] == "bras, matfree"
+    stock = succeed(sys.executable, command[-1], ending, ranks=ranks)
+    assert np.allclose(norms(succeed(*command, ending, ranks=ranks)), norms(stock), rtol=1e-7, atol=0)
+
+
+def test_on_several_ranks_a_skipped_matrix_cannot_be_read_and_one_rank_may_ask_for_the_solver(advised):
+    _, command = advised("", ranks=2)
+    ending = "domain.comm.rank or problem.solver.getIterationNumber(); problem.solve(); " + READ_MATRIX
+    stock = succeed(sys.executable, command[-1], ending, ranks=2)
+    assert np.allclose(norms(succeed(*command, ending, ranks=2)), norms(stock), rtol=1e-7, atol=0)
+
+    result = run(*command, READ_MATRIX, ranks=2)
+    assert result.returncode != 0
+    assert "delete the advice's mat_type line" in result.stderr
+
+
+def test_a_failed_assumption_and_a_failed_substitute_are_each_reported_once(advised):
+    _, command = advised("", ranks=1)
+    ending = (
+        "ksp = solvers[0]; ksp.setTolerances(rtol=1e-12); [ksp.solve(problem.b, problem.x) for _ in range(2)]; "
+        "norms.append(problem.x.norm()); "
+        "a.coefficients()[0].x.array[:] = float('nan'); problem.solve(); problem.solve()"
+    )
+    result = run(*command, ending)
+    assert result.returncode == 0, result.stderr
+    reports = result.stderr.splitlines()
+    assert len(reports) == 2
+    assert "asks for ksp_rtol 1e-12" in reports[0]
+    assert "mass_ (model.py" in reports[1]
+    stock = succeed(sys.executable, command[-1], ending)
+    assert np.allclose(norms(result.stdout), norms(stock), rtol=1e-7, atol=0)
+
+
+def test_nothing_is_advised_that_saves_less_than_the_import_takes(advised):
+    slow_import = "import gc; [vars(it).update(_import_seconds=1e6) for it in gc.get_objects() if is_adviser(it)]"
+    output, command = advised("is_adviser = lambda it: type(it).__name__ == 'Adviser'; " + slow_import, ranks=1)
+    assert advice_table(output)["mass_"]["our choice"] == "none: bras saves less than its import takes"
+    assert "pc_type" not in command[3].read_text()
+
+
+WITH_DICTIONARIES = """
+direct = {"ksp_type": "preonly", "-pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+fit = LinearProblem(u * v * ufl.dx, f * v * ufl.dx, petsc_options_prefix="fit_", petsc_options=direct)
+class Own(LinearProblem):
+    pass
+free = Own(u * v * ufl.dx, f * v * ufl.dx, petsc_options_prefix="free_", petsc_options=options)
+state = fem.Function(space)
+loose = {"snes_rtol": 1e-1, "pc_type": "lu"}
+residual = (state + state**3 - f) * v * ufl.dx
+newton = NonlinearProblem(residual, state, petsc_options_prefix="newton_", petsc_options=loose)
+for problem in (fit, free, newton):
+    problem.solve()
+print(fit.solver.pc.getFactorSolverType(), free.A.type, isinstance(free, Own), newton.solver.getTolerances()[0])
+assert (fit.x - free.x).norm() < 1e-7 * fit.x.norm()
 """
 
 
-def test_advice_for_a_linear_problem_and_for_a_ksp_without_a_prefix(tmp_path):
-    (program := tmp_path / "model.py").write_text(MODEL)
-    stock, file = succeed(sys.executable, program, ranks=2), tmp_path / "fast.options"
-    output = succeed("petsc-bras", "advise", "--output", file, program, ranks=2)
-    choices = {prefix.split("_")[0]: row["our choice"] for prefix, row in advice_table(output).items()}
-    assert output.startswith(stock)
-    assert choices == {"mass": "bras, matfree", "model": "bras", "drift": "none: not symmetric; a continuous field"}
-    result = run("petsc-bras", "run", "--options", file, program, ranks=2)
+def test_a_file_wins_over_the_dictionaries_of_a_program_that_imports_our_class_first(tmp_path):
+    (tmp_path / "model.py").write_text("from petsc_bras import LinearProblem\n" + START + WITH_DICTIONARIES)
+    lines = ["-fit_pc_type cholesky", "-fit_pc_factor_mat_solver_type petsc", "-newton_snes_rtol 1e-11"]
+    lines += ["-free_ksp_type bras", "-free_pc_type bras", "-free_mat_type matfree"]
+    (tmp_path / "file").write_text("\n".join(lines))
+    result = run("petsc-bras", "run", "--options", "file", "model.py", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.endswith("types: bras bras gmres hon\n")
-    found, expected = (np.array(re.match("norms: (.*)", text)[1].split(), float) for text in (result.stdout, stock))
-    assert np.allclose(found, expected, rtol=1e-7, atol=0)
+    assert result.stdout == "petsc python True 1e-11\n"

@@ -42,9 +42,11 @@ exec(sys.argv[2])
 @pytest.fixture
 def program(tmp_path):
     def write(text):
-        (folder := tmp_path / "my $HOME; folder").mkdir()
+        folder = tmp_path / "my $HOME; folder"
+        folder.mkdir()
         (folder / "sibling.py").write_text("VALUE = 7")
-        (path := folder / "a `model`.py").write_text(text)
+        path = folder / "a `model`.py"
+        path.write_text(text)
         return path
 
     return write
@@ -53,22 +55,16 @@ def program(tmp_path):
 @pytest.mark.parametrize("ending", ["pass", "sys.exit(7)", "sys.exit('words')", "1 / 0"])
 def test_a_program_runs_as_under_python(ending, program, tmp_path):
     words = program(PLAIN).relative_to(tmp_path), ending, "--help", "--", "--options", "a b"
-    ours, own = run("petsc-bras", "run", *words, cwd=tmp_path), run(sys.executable, *words, cwd=tmp_path)
+    ours = run("petsc-bras", "run", *words, cwd=tmp_path)
+    own = run(sys.executable, *words, cwd=tmp_path)
     assert (ours.returncode, ours.stdout, ours.stderr) == (own.returncode, own.stdout, own.stderr)
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-def test_an_options_file_in_any_encoding(encoding, end, tmp_path):
-    lines = ["-a 1 # é -b", "", "  ", "-prefix_push p_", '-c "x # y" -d -1e-3', "-prefix_pop", "! -e", "-f"]
-    (path := tmp_path / "file").write_bytes(end.join(lines).encode(encoding))
-    assert options_file.read(path) == [("a", "1", 1), ("p_c", "x # y", 5), ("p_d", "-1e-3", 5), ("f", None, 8)]
 
 
 @pytest.mark.dolfinx
 def test_the_file_wins_over_the_code_and_idle_lines_are_reported(program, tmp_path):
     text = "-a_ksp_type cg\r\n# note\r\n\r\n-a_pc_type jacobi\r\n-a_ksp_rtol 1e-9\r\n-b_ksp_type cg\r\n-a_pc_tpye x\r\n"
-    (file := tmp_path / "fast.options").write_bytes(codecs.BOM_UTF8 + text.encode())
+    file = tmp_path / "fast.options"
+    file.write_bytes(codecs.BOM_UTF8 + text.encode())
     result = run("petsc-bras", "run", "--options", file, program(SOLVING), "a_", "sys.exit(3)", ranks=2)
     assert (result.returncode, result.stdout) == (3, "cg jacobi 1e-09 4.0\n" * 2)
     said = [line.split(", ", 1)[1] for line in result.stderr.splitlines() if "matched no solver" in line]
@@ -91,12 +87,12 @@ def test_bad_input_is_refused_before_any_work(program, tmp_path):
 
 def test_the_table_comes_after_an_error_on_one_rank_and_odd_names_stay_text(program, tmp_path):
     ending = "PETSc.COMM_WORLD.rank and 1 / 0; PETSc.COMM_WORLD.barrier()"
-    hurried = "import petsc_bras.advisor.listening as it; it.PATIENCE_SECONDS = 0.5\n" + SOLVING
+    hurried = "import petsc_bras.advisor.listener as it; it.WAIT_AFTER_ERROR_SECONDS = 0.5\n" + SOLVING
     result = run("petsc-bras", "advise", "--output", tmp_path / "out", program(hurried), "a|\x1b[2J_", ending, ranks=2)
     assert result.returncode
     assert "ZeroDivisionError" in result.stderr
     assert result.stdout.count(r"| a\|\x1b[2J_ |") == 1
-    assert "its form is not known" in result.stdout
+    assert "bras: its form is not known; bras_hybridization: its form is not known" in result.stdout
     assert "no advice" in result.stdout
     assert options_file.read(tmp_path / "out") == []
 
@@ -113,6 +109,29 @@ def test_the_table_comes_after_an_interrupt(program):
         assert process.returncode == 130
 
 
+def test_the_program_may_have_modules_with_the_names_of_standard_ones(program):
+    path = program("import tempfile\n" + SOLVING)
+    for name in ("tempfile", "json"):
+        (path.parent / f"{name}.py").write_text("OWN = True")
+    output = succeed("petsc-bras", "advise", path, "a_", "import json; print(json.OWN, tempfile.OWN)")
+    assert "True True" in output
+    assert "| a_ " in output
+
+
+def test_a_forked_child_dies_of_sigterm_and_prints_no_table(program):
+    forking = """
+import os, signal, sys
+for ending in ("os.kill(os.getpid(), signal.SIGTERM)", "sys.exit(5)"):
+    if os.fork() == 0:
+        exec(ending)
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+"""
+    result = run("petsc-bras", "advise", program(forking))
+    assert result.stdout.split()[:2] == [str(-signal.SIGTERM), "5"]
+    assert result.stdout.count("no advice") == 1
+    assert result.stderr == ""
+
+
 def test_the_version_is_the_same_everywhere():
     assert succeed("petsc-bras", "--version") == f"petsc-bras {petsc_bras.__version__}\n"
     assert f"version: {petsc_bras.__version__}\n" in (ROOT / "CITATION.cff").read_text()
@@ -120,7 +139,8 @@ def test_the_version_is_the_same_everywhere():
 
 
 def test_the_paper_is_cited_once_one_of_our_types_has_run(program, tmp_path):
-    (file := tmp_path / "options").write_text("-citations\n-b_pc_type pyamg")
+    file = tmp_path / "options"
+    file.write_text("-citations\n-b_pc_type pyamg")
     path = program(SOLVING)
     outputs = [succeed("petsc-bras", "run", "--options", file, path, prefix, "") for prefix in ("a_", "b_")]
     assert [output.count("2607.12138") for output in outputs] == [0, 1]

@@ -3,17 +3,21 @@
 import argparse
 import contextlib
 import importlib
+import os
 import signal
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
-from . import hosting, options_file
+from . import advice_file, element_names, hosting
+from .import_timer import ImportTime, ImportTimer
 
-_JOBS = {
+Result = TypeVar("Result")
+
+_DESCRIPTIONS = {
     "run": "Run a Python program unchanged, with our types registered.",
     "advise": "Run a Python program with its own solvers, try ours beside each, and tell which of them win.",
 }
@@ -21,7 +25,7 @@ _JOBS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        """Once, however many ranks there are."""
+        """Print the message once, however many ranks there are, and exit."""
         sys.argv[1:] = []  # PETSc is about to read it
         from petsc_bras.cli.main import fail
 
@@ -31,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser(command: str) -> _Parser:
     flags = "[--options FILE]" if command == "run" else "[--output FILE] [--enough]"
     usage = f"%(prog)s {flags} PROGRAM.py [ARGUMENT...]"
-    parser = _Parser(f"petsc-bras {command}", usage, _JOBS[command], allow_abbrev=False)
+    parser = _Parser(f"petsc-bras {command}", usage, _DESCRIPTIONS[command], allow_abbrev=False)
     if command == "run":
         parser.add_argument(
             "--options", type=Path, metavar="FILE", help="PETSc options that win over the program's own"
@@ -43,7 +47,8 @@ def _parser(command: str) -> _Parser:
     return parser
 
 
-def _read(parser: _Parser, what: str, path: Path, reader: Callable[[Path], Any]) -> Any:
+def _read(parser: _Parser, what: str, path: Path, reader: Callable[[Path], Result]) -> Result:
+    """Return `reader(path)`, or exit with a message."""
     try:
         return reader(path)
     except (OSError, ValueError) as error:
@@ -51,7 +56,7 @@ def _read(parser: _Parser, what: str, path: Path, reader: Callable[[Path], Any])
 
 
 def _writable(parser: _Parser, path: Path, program: Path) -> Path:
-    """As an absolute path, since the program may change its folder."""
+    """Check that a file can be written. Return its absolute path, since the program may change its folder."""
     try:
         if path.exists() and (not path.is_file() or path.samefile(program)):
             parser.error(f"Cannot write {path}: it is the program, or not a regular file. Give another name.")
@@ -62,68 +67,143 @@ def _writable(parser: _Parser, path: Path, program: Path) -> Path:
 
 
 class _Host:
-    """Makes the listener once PETSc has started, and our package can be imported whole."""
+    """Runs a program, and creates the listener once the program has started PETSc.
 
-    def __init__(self, make: Callable[[float], Any], words: Sequence[str], *, keeps_signals: bool) -> None:
-        self._make, self._importing, self._keeps_signals = make, 0.0, keeps_signals
-        self.listener: Any = None
-        hosting.when_petsc_starts(words, self._import)
+    `create` gets the module of ours that is named `module`, and the time of our imports. `petsc_words` are added to
+    PETSc's command line.
+    """
+
+    def __init__(
+        self,
+        program: hosting.Program,
+        module: str,
+        create: Callable[[Any, ImportTime], Any],
+        petsc_words: Sequence[str],
+    ) -> None:
+        self._module = module
+        self._program = program
+        self._create = create
+        self._timer: ImportTimer | None = None
+        self._listener: Any = None
+        hosting.when_petsc_starts(petsc_words, self._import_package)
         hosting.when_imported("petsc_bras", lambda package: self._listen())
         hosting.when_imported("firedrake", lambda module: self._adapt("firedrake"))
         hosting.when_imported("dolfinx.fem.petsc", lambda module: self._adapt("dolfinx"))
 
-    def _import(self) -> None:
-        if "petsc_bras" not in sys.modules:  # or else it is the package itself that starts PETSc
+    def _import_package(self) -> None:
+        if "petsc_bras" in sys.modules:  # it is the package itself that starts PETSc
+            return
+        with self._program.modules_hidden():
             for name in ("mpi4py.MPI", "scipy.linalg", "scipy.sparse"):  # most programs import these anyway
                 importlib.import_module(name)
-            self._importing = time.perf_counter()
+            self._timer = ImportTimer()
             importlib.import_module("petsc_bras")
 
     def _listen(self) -> None:
-        with contextlib.suppress(TypeError, ValueError):
-            for number in (signal.SIGINT, signal.SIGTERM) if self._keeps_signals else ():
-                signal.signal(number, signal.getsignal(number))  # some MPI libraries take them as they start
-        self.listener = self._make(self._importing or time.perf_counter())
+        if self._timer is None:  # the program has imported the package itself
+            self._timer = ImportTimer()
+        with self._program.modules_hidden():
+            module = importlib.import_module(f"petsc_bras.advisor.{self._module}")
+        self._listener = self._create(module, self._timer.stop())
 
     def _adapt(self, library: str) -> None:
-        importlib.import_module(f"petsc_bras.advisor.{library}").adapt(self.listener)
+        with self._program.modules_hidden():
+            adapter = importlib.import_module(f"petsc_bras.advisor.{library}")
+        adapter.adapt(self._listener)
+
+    def run(self, *, must_report: bool) -> BaseException | None:
+        """Return the error to end with, if any. With `must_report`, report even if the program has not used PETSc."""
+        process = os.getpid()
+        error = self._program.run()
+        if os.getpid() != process:  # the program has forked, and only the parent reports
+            return error
+
+        if self._listener is None and must_report:
+            sys.argv[1:] = []
+            self._import_package()
+        if self._listener is None:
+            return error
+        return self._listener.finish(error)
 
 
 def _interrupt(*unused: object) -> None:
     raise KeyboardInterrupt
 
 
-def main(command: str, words: Sequence[str]) -> int:
-    parser, start = _parser(command), time.perf_counter()
-    flags = parser.parse_args(words)
-    if not (words := flags.words[flags.words[:1] == ["--"] :]):
-        parser.error("Give a Python program to run. See --help.")
-    source = _read(parser, "program", Path(words[0]), Path.read_bytes)
-    entries: list[options_file.Entry] = []
-    if command == "advise":
-        output = flags.output and _writable(parser, flags.output, Path(words[0]))
-        signal.signal(signal.SIGTERM, _interrupt)  # which is how mpiexec and Slurm pass an interrupt on
-    elif flags.options:
-        entries = _read(parser, "options file", flags.options, options_file.read)
+def _interrupt_on_sigterm() -> None:
+    """Treat SIGTERM as an interrupt, for that is how mpiexec and Slurm pass one on. Forked children do not."""
+    own = signal.signal(signal.SIGTERM, _interrupt)
 
-    def make(importing: float) -> Any:
-        if command == "run":
-            from petsc_bras.advisor.imposing import Imposer
+    def restore() -> None:
+        if signal.getsignal(signal.SIGTERM) is _interrupt:
+            signal.signal(signal.SIGTERM, own)
 
-            return Imposer(entries, str(flags.options))
-        from petsc_bras.advisor.advising import Adviser
+    os.register_at_fork(after_in_child=restore)
 
-        return Adviser(output, enough=flags.enough, start=start, importing=importing)
 
-    options = [word for name, value, _ in entries for word in (f"-{name}", value) if word]
-    host = _Host(make, options, keeps_signals=command == "advise")
-    error = hosting.run_as_main(words, source)
-    if host.listener is None and (entries or command == "advise"):  # it has not used PETSc, which must be said
-        sys.argv[1:] = []
-        importlib.import_module("petsc_bras")
-    if host.listener is not None:
-        error = host.listener.finish(error)
-    if error is None or isinstance(error, SystemExit):
-        sys.exit(None if error is None else error.code)
+def _reinstall_signal_handlers() -> None:
+    """Take back the signals that some MPI libraries take as they start."""
+    with contextlib.suppress(TypeError, ValueError):
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.getsignal(number))
+
+
+def _advise(program: hosting.Program, output: Path | None, *, enough: bool) -> BaseException | None:
+    start = time.perf_counter()
+
+    def create(advising: Any, import_time: ImportTime) -> Any:
+        _reinstall_signal_handlers()
+        return advising.Adviser(output, enough=enough, start=start, import_time=import_time)
+
+    _interrupt_on_sigterm()
+    hosting.when_imported("basix.ufl", element_names.record_in)
+    return _Host(program, "advising", create, []).run(must_report=True)
+
+
+def _run(program: hosting.Program, contents: advice_file.Contents, file_name: str) -> BaseException | None:
+    def create(running: Any, import_time: ImportTime) -> Any:
+        return running.Runner(contents, file_name)
+
+    # PETSc's database never holds the advice, so the program's own solvers cannot read it.
+    petsc_words = []
+    for entry in contents.ordinary:
+        petsc_words.append(f"-{entry.name}")
+        if entry.value:
+            petsc_words.append(entry.value)
+    return _Host(program, "running", create, petsc_words).run(must_report=bool(contents.entries))
+
+
+def _exit_status(error: BaseException | None) -> int:
+    """Treat the program's last error as Python would."""
+    if error is None:
+        return 0
+    if isinstance(error, SystemExit):
+        sys.exit(error.code)
     sys.excepthook(type(error), error, error.__traceback__)
-    return 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1
+    if isinstance(error, KeyboardInterrupt):
+        return 128 + signal.SIGINT
+    return 1
+
+
+def main(command: str, words: Sequence[str]) -> int:
+    """Carry out `petsc-bras run` or `advise` with these arguments, and return the exit status."""
+    parser = _parser(command)
+    flags = parser.parse_args(words)
+    program_words = flags.words
+    if program_words[:1] == ["--"]:
+        program_words = program_words[1:]
+    if not program_words:
+        parser.error("Give a Python program to run. See --help.")
+    path = Path(program_words[0])
+    program = hosting.Program(program_words, _read(parser, "program", path, Path.read_bytes))
+
+    if command == "advise":
+        output = None
+        if flags.output is not None:
+            output = _writable(parser, flags.output, path)
+        return _exit_status(_advise(program, output, enough=flags.enough))
+
+    contents = advice_file.parse([])
+    if flags.options is not None:
+        contents = _read(parser, "options file", flags.options, advice_file.read)
+    return _exit_status(_run(program, contents, str(flags.options)))
