@@ -28,7 +28,10 @@ class Grid(Problem):
 
 
 def check(ksp, problem):
-    expected = random(np.random.default_rng(0), problem.size)
+    """Solve for a load that is unrelated to the solver's earlier ones, and return the iterations."""
+    seed = ksp.getAttr("solves") or 0
+    ksp.setAttr("solves", seed + 1)
+    expected = random(np.random.default_rng(seed), problem.size)
     assert close(solve(ksp, problem.reference()[0] @ expected), expected, 1e-7)
     return ksp.pc.getPythonContext().trace_ksp.its if ksp.getType() == "preonly" else ksp.its
 

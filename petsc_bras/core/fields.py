@@ -94,11 +94,12 @@ class RowFields:
 
     def norms(self, x: Array, weights: Array, on: PETSc.Object) -> Norms:
         """Return the weighted norms of x in each field. Collective over the ranks of the object `on`."""
-        sums = np.zeros((self.count, len(Norms._fields)))
+        sums = np.zeros((len(self.names), 4))
         kernels.c.field_squares(len(weights), self.labels, weights, x, sums)
-        plugin.sum_over_ranks(on, sums.size, sums)
-        np.sqrt(sums, out=sums)
-        return Norms(*sums.T)
+        if plugin.IS_PARALLEL:
+            plugin.sum_over_ranks(on, sums.size, sums)
+        norms = np.sqrt(sums.T)
+        return Norms(norms[0], norms[1], norms[2], norms[3])
 
 
 def _guess_labels(elements: Elements) -> Array:

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+_pointer_at = ctypes.c_void_p.from_address
+_DATA_OFFSET = object.__basicsize__
+
 
 def data_of(array: np.ndarray) -> ctypes.c_void_p:
     """Return a pointer to an array's data. It is valid for as long as the array lives.
 
     The pointer is the first field of NumPy's structure. `array.ctypes` takes ten times as long to give it.
     """
-    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__)
+    return _pointer_at(id(array) + _DATA_OFFSET)
 
 
 class _Array:
@@ -24,7 +27,7 @@ class _Array:
             return ctypes.c_void_p(array)
         if not array.flags.c_contiguous:
             raise ValueError("the kernels need contiguous arrays")
-        return data_of(array)
+        return _pointer_at(id(array) + _DATA_OFFSET)  # This is data_of(), without the cost of a call.
 
 
 # Short names for the types in the table of signatures.
@@ -80,6 +83,10 @@ class Library:
         self.hybrid_apply = _declare(c.hybrid_apply, _A, _N, _N, _A, _A, _A, _A)
         self.hybrid_shares = _declare(c.hybrid_shares, _A, _N, _N, _A, _A, _N, _A, _A)
         self.hybrid_galerkin = _declare(c.hybrid_galerkin, _A, _N, _N, _A, _A, _N, _A, _A)
+        # history.c
+        self.history_dots = _declare(c.history_dots, _N, _N, _N, _A, _A, _A, _A)
+        self.history_combine = _declare(c.history_combine, _N, _N, _N, _A, _A, _A)
+        self.history_change = _declare(c.history_change, _N, _N, _N, _A, _A)
         # interior.c
         self.condense = _declare(c.condense, _N, _N, _N, _A, _A, _A, _A, _A)
         self.recover = _declare(c.recover, _N, _N, _N, _A, _A, _A, _A, _A, _A)

@@ -2,6 +2,7 @@
 
 import ctypes
 import enum
+import math
 from collections.abc import Callable, Sequence
 from ctypes import c_double, c_int64, c_void_p
 
@@ -293,6 +294,13 @@ class Iteration:
 
 def total(on: PETSc.Object, value: float) -> float:
     """Return the sum of `value` over an object's ranks. -log_view counts it as a reduction. Collective."""
+    if not plugin.IS_PARALLEL:
+        return value
     result = c_double(value)
     plugin.sum_over_ranks(on, 1, ctypes.byref(result))
     return result.value
+
+
+def norm(on: PETSc.Object, x: Array) -> float:
+    """Return the 2-norm of a vector, given this rank's entries. Collective over an object's ranks."""
+    return math.sqrt(total(on, float(np.vdot(x, x).real)))

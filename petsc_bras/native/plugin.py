@@ -30,9 +30,14 @@ if not PETSc.Sys.isInitialized():
     # A later `import firedrake` would warn that the command line is lost, which it is not.
     warnings.filterwarnings("ignore", message="Calling petsctools.init but PETSc has already been initialised")
 
+# PETSc has started MPI by now.
+from mpi4py import MPI
+
 SCALAR = np.dtype(PETSc.ScalarType)
 INDEX = np.dtype(PETSc.IntType)
 EPSILON = float(np.finfo(SCALAR).eps)
+#: Whether the program has several ranks. On one, sums over ranks are skipped, as a small solve would notice their cost.
+IS_PARALLEL = MPI.COMM_WORLD.size > 1
 FOLDER = build.library_folder()
 
 
@@ -107,6 +112,7 @@ _option = _declare(_library.PetscBrasOption, _P, _P, _P, ctypes.c_size_t)
 
 # access.c
 reuses = _declare(_library.PetscBrasReuses, _P, result=ctypes.c_int)
+has_guess = _declare(_library.PetscBrasHasGuess, _P, result=ctypes.c_int)
 inherit_errors = _declare(_library.PetscBrasInheritErrors, _P, _P)
 compose_first_split = _declare(_library.PetscBrasComposeFirstSplit, _P, _P)
 compose_reduction = _declare(_library.PetscBrasComposeReduction, _P, _P)
@@ -174,7 +180,7 @@ def has_transpose(matrix: PETSc.Mat) -> bool:
 
 def any_bits(on: PETSc.Object, bits: int) -> int:
     """Return the bitwise or of `bits` over an object's ranks. Collective."""
-    if on.comm.size == 1:
+    if not IS_PARALLEL:
         return bits
     result = ctypes.c_int(bits)
     _any_bits(on, ctypes.byref(result))

@@ -69,6 +69,8 @@ class Machine:
 
     #: Python's share in one stage of making a factor.
     factor_stage_overhead: float = 4e5
+    #: Python's share in one initial guess.
+    guess_overhead: float = 6e4
     #: Python's share in one substitution.
     substitution_overhead: float = 2e4
     #: Python's and PETSc's share in setting up one of PETSc's solvers.
@@ -109,9 +111,23 @@ def cells_product(cells: int, dofs: int) -> float:
     return cells * (MACHINE.cell_dof * dofs + MACHINE.cell_entry * dofs * dofs) * _WIDTH**2
 
 
-def vector_passes(size: int, passes: float) -> float:
+def vector_passes(size: float, passes: float) -> float:
     """Return the cost of reading or writing so many vectors."""
     return MACHINE.vector_entry * _WIDTH * size * passes
+
+
+def guess(size: float, vectors: int, product: float) -> float:
+    """Return the cost of a guess from so many vectors, without Python's share, given that of a product."""
+    return product + vector_passes(size, 1.2 * vectors + 10)
+
+
+def least_substitution(size: int, cell_entries: int) -> float:
+    """Return a low estimate of the cost of a substitution, from the rows and the entries of the cells' triangles.
+
+    The fill is about that of a mesh in 2D, which grows with the logarithm of the size.
+    """
+    entries = cell_entries * math.log2(size + 1) / 6
+    return MACHINE.substitution_overhead + MACHINE.substitution_entry * _WIDTH * entries
 
 
 def graph(indices: int) -> float:

@@ -35,9 +35,14 @@ class _Plan(NamedTuple):
     dofs: Array
 
 
+def _cell_entries(indices: Sequence[Array]) -> int:
+    """Return the entries of the triangles of the cells whose DOFs are `indices`."""
+    return sum(len(index) * kernels.lanes * triangle(index.shape[1]) for index in indices)
+
+
 def count_factor(fronts: Fronts, indices: Sequence[Array]) -> FactorCounts:
     """Return the exact counts of a symbolic factor of the cells whose DOFs are `indices`."""
-    cell_entries = sum(len(index) * kernels.lanes * triangle(index.shape[1]) for index in indices)
+    cell_entries = _cell_entries(indices)
     below = fronts.below.astype(float)
     whole = below + fronts.pivots
     return FactorCounts(
@@ -73,7 +78,8 @@ class DirectFactor(Preconditioner):
         self.pins: Sequence[Piece] = ()
 
         indices = sum(index.size for index in system.indices())
-        (self._graph_cost,) = costs.on_worst_rank(self._comm, costs.graph(indices))
+        least_solve = costs.least_substitution(system.reduced.size, _cell_entries(system.indices()))
+        self._graph_cost, self._least_solve = costs.on_worst_rank(self._comm, costs.graph(indices), least_solve)
         self._graph: Supervariables | None = None
         self._ordering_costs: dict[str, float] = {}
         self._tried: set[str] = set()
@@ -102,7 +108,7 @@ class DirectFactor(Preconditioner):
 
     def next_analysis(self) -> Analysis | None:
         if self._graph is None:
-            return Analysis(LEAST_COST_IN_GRAPHS * self._graph_cost, Cost(0, 0))
+            return Analysis(LEAST_COST_IN_GRAPHS * self._graph_cost, self._with_product(Cost(0, self._least_solve)))
         if DISSECTION in self._tried:
             return None
 

@@ -37,6 +37,7 @@ class FlexibleKrylov:
         self._trace_ksp = trace_ksp
         operator = cells.operator.matrix
         self.load = np.zeros(operator.getLocalSize()[0], SCALAR)
+        self.last_cost = 0.0
 
         self._matrix = PETSc.Mat().createPython(operator.getSizes(), self, comm=operator.comm).setUp()
         self._x, self._b = self._matrix.createVecs()
@@ -55,13 +56,17 @@ class FlexibleKrylov:
         cells = self._cells
         residual = x.array_r / self._scale
         cells.reduction.reduce(residual, cells.krylov.load, adjoint=self._adjoint)
-        outcome = cells.krylov.solve(max(self._trace_ksp.rtol, TIGHTEST_INNER), adjoint=self._adjoint)
+        outcome = cells.krylov.solve(max(self._trace_ksp.rtol, TIGHTEST_INNER), None, adjoint=self._adjoint)
         y.zeroEntries()
-        cells.recover(residual, y.array, adjoint=self._adjoint)
+        cells.recover(residual, cells.krylov.solution(), y.array, adjoint=self._adjoint)
         if outcome is Outcome.FAILED:
             y.set(math.inf)
 
-    def solve(self, target: float, *, adjoint: bool) -> Outcome:
+    def goal(self, target: float) -> None:
+        """Return None: the operator is indefinite, so it has no energy norm to project in."""
+        return None
+
+    def solve(self, target: float, start: float | None, *, adjoint: bool) -> Outcome:
         self._adjoint = adjoint
         fields = self._values.fields
         self._scale = fields.spread(self._values.sizes[adjoint].rows[[*fields.names]])
@@ -74,6 +79,9 @@ class FlexibleKrylov:
 
     def solution(self) -> Array:
         return self._x.array_r
+
+    def residual(self) -> None:
+        return None
 
     def release(self) -> None:
         """Destroy its PETSc objects. PETSc itself would call a method named `destroy`."""

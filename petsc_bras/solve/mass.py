@@ -14,8 +14,10 @@ from ..native import loop
 from ..native.kernels import Array
 from ..native.plugin import EPSILON
 from ..precond.altered import AlteredRows
+from ..precond.bras import iteration_cost
 from ..reduce.condensation import Condensation
 from ..reduce.unreduced import Unreduced
+from .guess import HistorySettings, InitialGuess, ReducedMatrix
 from .mass_convergence import MassScales, MassTest
 from .native_krylov import NativeKrylov
 from .pipeline import Pipeline
@@ -67,6 +69,7 @@ class MassSolver:
         condensation: Condensation,
         selector: Selector,
         fields: RowFields,
+        history: HistorySettings,
         *,
         mismatch: float | None,
         altered: AlteredRows | None,
@@ -93,7 +96,16 @@ class MassSolver:
         if method != "cg":
             self._find_bounds(method)
         reduction = condensation if self.cells_match_operator else Unreduced(operator)
-        self._pipeline = Pipeline(operator, reduction, self._krylov)
+        matrix = ReducedMatrix(
+            add_product=self._krylov.add_product,
+            product_cost=iteration_cost(self.cells) / 2,
+            is_hermitian=True,
+            fields=scales.reduced_fields,
+            diagonal=scales.reduced_diagonal,
+            on=operator.matrix,
+        )
+        self.guess = InitialGuess(matrix, history)
+        self._pipeline = Pipeline(operator, reduction, self.guess, self._krylov)
 
     def _find_scales(self, fields: RowFields) -> MassScales:
         fields = uncoupled(fields, self.operator.matrix, self.operator.rows)
@@ -150,20 +162,23 @@ class MassSolver:
         if ksp.getInitialGuessNonzero():
             residual = self._initial_residual(b, x, adjoint=adjoint)
         is_trusted = has_changed is None
-        test = MassTest(self.operator, self._scales, ksp, b, adjoint=adjoint, tighten=tighten, is_trusted=is_trusted)
 
-        outcome = self._pipeline.solve(b, x, residual, test, adjoint=adjoint, has_changed=has_changed)
-        self.selector.finish_solve()
+        def make_test() -> MassTest:
+            return MassTest(
+                self.operator, self._scales, ksp, b, adjoint=adjoint, tighten=tighten, is_trusted=is_trusted
+            )
+
+        outcome = self._pipeline.solve(b, x, residual, make_test, adjoint=adjoint, has_changed=has_changed)
+        self.selector.finish_solve(self.guess.effect)
         if outcome is Outcome.STALLED:
-            ksp.setResidualNorm(test.true_norm)
+            true_residual = self.operator.residual(b, x, adjoint=adjoint)
+            ksp.setResidualNorm(loop.norm(ksp, true_residual))
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
         return outcome
 
     def add_iterate(self, x: Array) -> None:
         """For a monitor: add to x what the pass that is under way has found so far."""
-        residual = self._pipeline.residual
-        if residual is not None:
-            self._pipeline.recover(residual, x, adjoint=self._krylov.adjoint)
+        self._pipeline.add_iterate(x, adjoint=self._krylov.adjoint)
 
     def destroy(self) -> None:
         destroy(self.selector, self._krylov, self.operator, self.altered)

@@ -70,10 +70,10 @@ class MassTest:
         #: The norm at which the KSP's test stops, or 0 under a test of the user's.
         self._tolerance = 0.0
         #: The norm of the true residual, when it was last measured.
-        self.true_norm = math.nan
+        self._true_norm = math.nan
 
     def _norm(self, r: Array) -> float:
-        return math.sqrt(loop.total(self._ksp, float(np.vdot(r, r).real)))
+        return loop.norm(self._ksp, r)
 
     def _scaled_norms(self, r: Array) -> Array:
         return self._scales.fields.norms(r, self._scales.diagonal, self._ksp).over_root
@@ -93,7 +93,7 @@ class MassTest:
     def target(self, task: Pass, reduced_load: Array) -> FieldTarget:
         """Show the residual to the KSP's monitors and test, and return the goals of the fields."""
         ksp = self._ksp
-        is_first = task.tolerance is None
+        is_first = task.is_first
         has_norm = ksp.getNormType() != PETSc.KSP.NormType.NONE
         norm = self._norm(task.residual) if has_norm else 0.0
         if is_first:
@@ -106,18 +106,18 @@ class MassTest:
 
         tighten = self._tighten and is_first
         if not has_norm:
-            return FieldTarget(ksp, None, 0, tighten)
+            return FieldTarget(ksp, None, np.zeros(0), 0, tighten)
         self._set_goals(task, reduced_load)
 
         is_converged = ksp.getConvergedReason() == _REASON.CONVERGED_RTOL
         if is_converged and not (self._scaled_norms(task.residual) <= self._scaled_limits()).all():
             ksp.setConvergedReason(_REASON.DIVERGED_MAX_IT if ksp.its >= ksp.max_it else _REASON.ITERATING)
-        return FieldTarget(ksp, self._goals, SCALED_SLACK * ksp.rtol, tighten)
+        return FieldTarget(ksp, self._goals, self._first_scaled, SCALED_SLACK * ksp.rtol, tighten)
 
     def _set_goals(self, task: Pass, reduced_load: Array) -> None:
         """Set the norms that the fields' residuals are compared with."""
         scales = self._scales
-        if task.tolerance is not None:
+        if not task.is_first:
             self._goals = self._loads
         elif task.residual is self._b:
             # Only the rows that are iterated on count here, or else the others could make those look converged.
@@ -148,9 +148,9 @@ class MassTest:
         return bool((SCALED_SLACK * drifts <= self._scaled_limits()).all())
 
     def measure(self, r: Array, x: Array) -> Errors:
-        self.true_norm = self._norm(r)
+        self._true_norm = self._norm(r)
         self._limit = SLACK * max(self._ksp.getResidualNorm(), self._tolerance)
-        values = np.append(self.true_norm, self._scaled_norms(r))
+        values = np.append(self._true_norm, self._scaled_norms(r))
         return Errors(values, np.append(self._limit, SLACK * self._scaled_limits()))
 
     def is_rounding(self, r: Array, x: Array) -> bool:
@@ -162,6 +162,6 @@ class MassTest:
 
         terms = self._scaled_norms(self._operator.terms(x, adjoint=self._adjoint))
         floors += np.minimum(ROUNDING_FLOOR * terms, LARGEST_ROUNDING * self._loads)
-        if self.true_norm > max(self._limit, ROUNDING_FLOOR * self._norm(self._b)):
+        if self._true_norm > max(self._limit, ROUNDING_FLOOR * self._norm(self._b)):
             return False
         return bool((scaled <= np.maximum(floors, SLACK * self._scaled_limits())).all())

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.fields import Norms
+from ..core.fields import Norms, RowFields
 from ..core.inner import destroy
 from ..core.probe import MISMATCH_LIMIT
 from ..core.true_operator import TrueOperator
@@ -20,6 +20,7 @@ from ..reduce.hybridization import Hybridization
 from ..reduce.null_traces import orthonormal, pins
 from ..reduce.unreduced import Unreduced
 from .flexible import FlexibleKrylov
+from .guess import HistorySettings, InitialGuess, ReducedMatrix
 from .mixed_convergence import MixedTest, field_norms
 from .petsc_krylov import PetscKrylov
 from .pipeline import Pipeline
@@ -71,6 +72,7 @@ class MixedSolver:
         factor: DirectFactor,
         policy: FactorPolicy,
         statistics: SolveStatistics,
+        history: HistorySettings,
         *,
         null: dict[bool, Array],
         mismatch: float,
@@ -82,11 +84,20 @@ class MixedSolver:
 
         make_selector = functools.partial(_trace_selector, system, traces, null.get(False), factor, policy, statistics)
         self.krylov = PetscKrylov(traces, system, null, make_selector)
-        self._pipeline: Pipeline[float] = Pipeline(operator, system, self.krylov)
+        matrix = ReducedMatrix(
+            add_product=self.krylov.add_product,
+            product_cost=self.krylov.product_cost,
+            is_hermitian=system.is_hermitian,
+            fields=RowFields(),
+            diagonal=self.krylov.diagonal,
+            on=operator.matrix,
+        )
+        self.guess = InitialGuess(matrix, history)
+        self._pipeline: Pipeline[float] = Pipeline(operator, system, self.guess, self.krylov)
         self.flexible: FlexibleKrylov | None = None
         if mismatch > MISMATCH_LIMIT:
             self.flexible = FlexibleKrylov(self._pipeline, system.values, traces.ksp)
-            self._pipeline = Pipeline(operator, Unreduced(operator), self.flexible)
+            self._pipeline = Pipeline(operator, Unreduced(operator), self.guess, self.flexible)
         else:
             self._find_unreachable(null)
 
@@ -115,9 +126,12 @@ class MixedSolver:
         x.fill(0)
 
         self.krylov.start_solve()
-        test = MixedTest(operator, self.system, b, self.tolerance, mismatch=self.mismatch, adjoint=adjoint)
-        outcome = self._pipeline.solve(b, x, b, test, adjoint=adjoint, has_changed=has_changed)
-        self.krylov.finish_solve()
+
+        def make_test() -> MixedTest:
+            return MixedTest(operator, self.system, b, self.tolerance, mismatch=self.mismatch, adjoint=adjoint)
+
+        outcome = self._pipeline.solve(b, x, b, make_test, adjoint=adjoint, has_changed=has_changed)
+        self.krylov.finish_solve(self.guess.effect)
 
         if operator.unreachable:  # The null space is what the adjoint cannot reach.
             x[:] = operator.consistent(x, adjoint=not adjoint)

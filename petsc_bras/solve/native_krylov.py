@@ -1,6 +1,7 @@
 """The Krylov methods of -ksp_type bras. They run in C, under the monitors and the test of the user's KSP."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from ..native import loop, plugin
 from ..native.kernels import Array
 from ..native.loop import FunctionOperator, Iteration, Operator
 from ..precond.base import Preconditioner
+from .krylov import Goal
 from .refinement import Outcome
 from .selector import Selector, remaining_iterations
 
@@ -31,6 +33,8 @@ class FieldTarget(NamedTuple):
     ksp: PETSc.KSP
     #: Each field's load in the norm of the inverse diagonal, or None if the KSP uses no norm.
     loads: Array | None
+    #: The same for the first residual of the solve, which is the load unless the user has given a guess.
+    first_residuals: Array
     #: The fraction of its load that each field's residual must reach in that norm.
     fraction: float
     #: Whether to lower the tolerance as far as the preconditioner proves poor.
@@ -76,6 +80,7 @@ class NativeKrylov:
         self.load = self._iteration.r
         #: The interval that holds the spectrum of X M. CG needs none.
         self.bounds: tuple[float, float] | None = None
+        self.last_cost = 0.0
         self._has_started = False
         #: What each row of the load has been divided by, if anything.
         self._units: Array | None = None
@@ -104,10 +109,28 @@ class NativeKrylov:
             self._matrix, self._inverse(), total, padded, method=method, low_is_one=low_is_one
         )
 
-    def solve(self, target: FieldTarget, *, adjoint: bool) -> Outcome:
+    def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
+        """Add the product of the reduced matrix with y to r, which is zero on entry."""
+        self.adjoint = adjoint
+        self._matrix.add(y, r)
+
+    def goal(self, target: FieldTarget) -> Goal | None:
+        ksp = target.ksp
+        if target.loads is None or target.tighten or self._selector.current.is_direct or plugin.has_guess(ksp):
+            return None
+        if ksp.getConvergedReason():
+            return Goal(0, [])
+        tolerance = plugin.tolerance(ksp)
+        if not tolerance:  # The user has a test of their own.
+            return None
+        return Goal(max(math.log10(ksp.getResidualNorm() / tolerance), 0), target.first_residuals.tolist())
+
+    def solve(self, target: FieldTarget, start: float | None, *, adjoint: bool) -> Outcome:
         ksp = target.ksp
         self.adjoint = adjoint
         self._has_started = not ksp.getConvergedReason()
+        if start is not None:
+            ksp.setResidualNorm(start)
         if self._has_started:
             self._aim(target)
             self._iterate(ksp, tighten=target.tighten)
@@ -161,15 +184,25 @@ class NativeKrylov:
                 review = FIRST_REVIEW
             else:
                 review *= 2
-        selector.count(ksp.getIterationNumber() - start)
+        iterations = ksp.getIterationNumber() - start
+        selector.count(iterations)
+        self.last_cost = iterations * selector.current.iteration_cost
 
     def solution(self) -> Array | None:
         if not self._has_started:
             return None
-        y = self._iteration.solution()
+        return self._in_units(self._iteration.solution())
+
+    def residual(self) -> Array:
+        return self._in_units(self._iteration.r)
+
+    def _in_units(self, values: Array) -> Array:
+        """Undo the scaling of the fields."""
         if self._units is None:
-            return y
-        return np.append(y[: self._size] * self._units, 0)
+            return values
+        values = values.copy()
+        values[: self._size] *= self._units
+        return values
 
     def destroy(self) -> None:
         """Break the cycles that the callbacks make, so that the memory is freed at once."""

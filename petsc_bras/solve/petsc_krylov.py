@@ -8,19 +8,26 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from ..core.fields import RowFields
 from ..core.inner import destroy
 from ..core.operators import conjugated
 from ..native import plugin
 from ..native.kernels import Array
 from ..native.plugin import SCALAR
+from ..precond import costs
+from ..precond.smoothers import product_cost
 from ..reduce.hybridization import Hybridization
 from ..reduce.null_traces import constant_trace
+from .krylov import Goal
 from .refinement import Outcome
 from .selector import Selector, remaining_iterations
+from .statistics import GuessEffect
 from .trace_ksp import TraceKSP
 
 #: The selector first reviews a solve after this many iterations, and then whenever those have doubled.
 FIRST_REVIEW = 8
+#: The relative tolerance after an initial guess is at most this, so that at least one iteration follows.
+LOOSEST_AFTER_GUESS = 0.9
 
 
 class _TraceMatrix:
@@ -60,6 +67,9 @@ class PetscKrylov:
         self._null = null
         self._make_selector = make_selector
 
+        (self.product_cost,) = costs.on_worst_rank(system.reduced.comm, product_cost(system))
+        self.diagonal = system.reduced_diagonal()
+
         comm = self._ksp.comm
         sizes = system.reduced.size, system.reduced.global_size
         self.load = np.zeros(system.reduced.size + 1, SCALAR)
@@ -74,6 +84,8 @@ class PetscKrylov:
         self._selector: Selector | None = None
         #: The iterations of all passes of this solve.
         self._iterations = 0
+        self.last_cost = 0.0
+        self._load_norm = 0.0
         self._next_review = FIRST_REVIEW
         self._has_switched = False
 
@@ -131,16 +143,30 @@ class PetscKrylov:
         if self._selector is not None:
             self._selector.start_solve(may_switch=self.traces.may_switch)
 
-    def finish_solve(self) -> None:
+    def finish_solve(self, guess: GuessEffect) -> None:
         """End a solve of the whole system. The KSP then reports the iterations of all its passes."""
         self._ksp.setIterationNumber(self._iterations)
         if self._selector is not None:
-            self._selector.finish_solve()
+            self._selector.finish_solve(guess)
 
-    def solve(self, target: float, *, adjoint: bool) -> Outcome:
+    def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
+        """Add the product of H with y to r."""
+        self._system.add_product(y, r, adjoint=adjoint)
+
+    def goal(self, target: float) -> Goal | None:
+        is_direct = self.traces.has_direct_pc if self._selector is None else self._selector.current.is_direct
+        if is_direct or not 0 < target < 1 or self.traces.is_fixed or plugin.has_guess(self._ksp):
+            return None
+        norms = RowFields().norms(self.load, self.diagonal, self._ksp)
+        self._load_norm = float(norms.plain[0])
+        return Goal(-math.log10(target), norms.over_root.tolist())
+
+    def solve(self, target: float, start: float | None, *, adjoint: bool) -> Outcome:
         ksp = self._ksp
         if not self._system.reduced.global_size:
             return Outcome.CONVERGED
+        if start:
+            target = min(target * self._load_norm / start, LOOSEST_AFTER_GUESS)
         unreachable = self._null.get(not adjoint)
         if unreachable is not None:
             self.load[:-1] -= self._system.reduced.comm.allreduce(unreachable.conj() @ self.load[:-1]) @ unreachable
@@ -157,6 +183,9 @@ class PetscKrylov:
             ksp.rtol = tolerance
             ksp.setInitialGuessNonzero(has_guess)
             self.traces.selected.before_apply = None
+        # Of a PC that the user has chosen, we know only that an iteration takes at least a product and an application.
+        iteration_cost = 2 * self.product_cost if self._selector is None else self._selector.current.iteration_cost
+        self.last_cost = ksp.getIterationNumber() * iteration_cost
         return self._outcome()
 
     def _outcome(self) -> Outcome:
@@ -213,6 +242,9 @@ class PetscKrylov:
 
     def solution(self) -> Array:
         return self._solution
+
+    def residual(self) -> None:
+        return None
 
     def destroy(self) -> None:
         self._ksp.reset()

@@ -1,71 +1,87 @@
-"""The one way in which a system is solved: reduce it, solve the reduced system, recover the solution, and check it."""
+"""The one way in which a system is solved: reduce it, guess, iterate, recover the solution, and check it."""
 
 from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from ..core.true_operator import TrueOperator
 from ..native.kernels import Array
 from ..reduce.base import Reduction
+from .guess import InitialGuess
+from .krylov import KrylovMethod
 from .refinement import ConvergenceTest, Outcome, Refinement
 
 Target = TypeVar("Target")
-Target_contra = TypeVar("Target_contra", contravariant=True)
-
-
-class KrylovMethod(Protocol[Target_contra]):
-    """An iteration on a reduced system. It takes its preconditioner from the selector. Collective."""
-
-    #: The right-hand side, which the caller fills. It has at least one entry of padding, or no reduction needs any.
-    load: Array
-
-    def solve(self, target: Target_contra, *, adjoint: bool) -> Outcome:
-        """Iterate from zero until the target is reached."""
-
-    def solution(self) -> Array | None:
-        """Return the present iterate, or None if the method has seen no need, or no way, to start."""
 
 
 class Pipeline(Generic[Target]):
     """The stages of a solve, for one operator. Collective throughout."""
 
-    def __init__(self, operator: TrueOperator, reduction: Reduction, krylov: KrylovMethod[Target]) -> None:
+    def __init__(
+        self, operator: TrueOperator, reduction: Reduction, guess: InitialGuess, krylov: KrylovMethod[Target]
+    ) -> None:
         self.operator = operator
         self.reduction = reduction
+        self.guess = guess
         self.krylov = krylov
-        #: The right-hand side of the pass that is under way.
-        self.residual: Array | None = None
+        #: While the Krylov method runs: the right-hand side of its pass.
+        self._residual: Array | None = None
+
+    def _solve(self, refinement: Refinement, test: ConvergenceTest[Target], x: Array, *, adjoint: bool) -> Outcome:
+        """Make passes through the stages until the check of x ends the solve. One pass is usually enough."""
+        krylov = self.krylov
+        while refinement.task is not None:
+            task = refinement.task
+            self.reduction.reduce(task.residual, krylov.load, adjoint=adjoint)
+            target = test.target(task, krylov.load)
+            start = None
+            if task.is_first:
+                start = self.guess.subtract(krylov.load, krylov.goal(target), adjoint=adjoint)
+            outcome = self._iterate(task.residual, target, start, adjoint=adjoint)
+            y = self.guess.add(krylov, converged=outcome is Outcome.CONVERGED)
+            self.recover(task.residual, y, x, adjoint=adjoint)
+            refinement.check(x, outcome)
+        return refinement.outcome
+
+    def _iterate(self, residual: Array, target: Target, start: float | None, *, adjoint: bool) -> Outcome:
+        """Run the Krylov method, and meanwhile let monitors build the solution."""
+        self._residual = residual
+        try:
+            return self.krylov.solve(target, start, adjoint=adjoint)
+        finally:
+            self._residual = None
 
     def solve(
         self,
         b: Array,
         x: Array,
         residual: Array,
-        test: ConvergenceTest[Target],
+        make_test: Callable[[], ConvergenceTest[Target]],
         *,
         adjoint: bool,
         has_changed: Callable[[], bool] | None,
     ) -> Outcome:
-        """Improve x, whose residual is given, until it passes the test. One pass is usually enough."""
-        refinement = Refinement(self.operator, test, b, residual, adjoint=adjoint, has_changed=has_changed)
-        while refinement.task is not None:
-            residual = refinement.task.residual
-            self.reduction.reduce(residual, self.krylov.load, adjoint=adjoint)
-            target = test.target(refinement.task, self.krylov.load)
-            outcome = self._iterate(residual, target, adjoint=adjoint)
-            self.recover(residual, x, adjoint=adjoint)
-            refinement.check(x, outcome)
-        return refinement.outcome
+        """Improve x, whose residual is given, until it passes a test. If that fails after a guess, try without one.
 
-    def _iterate(self, residual: Array, target: Target, *, adjoint: bool) -> Outcome:
-        self.residual = residual
-        try:
-            return self.krylov.solve(target, adjoint=adjoint)
-        finally:
-            self.residual = None
+        `residual` is b itself if x is zero. For `has_changed`, see `Refinement`.
+        """
+        first_x = 0 if residual is b else x.copy()
+        while True:
+            test = make_test()
+            refinement = Refinement(self.operator, test, b, residual, adjoint=adjoint, has_changed=has_changed)
+            outcome = self._solve(refinement, test, x, adjoint=adjoint)
+            if outcome not in (Outcome.FAILED, Outcome.STALLED) or not self.guess.is_used:
+                return outcome
+            self.guess.give_up(adjoint=adjoint)
+            x[:] = first_x
 
-    def recover(self, residual: Array, x: Array, *, adjoint: bool) -> None:
-        """Add to x the solution for a residual, as far as the Krylov method has found it."""
-        y = self.krylov.solution()
+    def recover(self, residual: Array, y: Array | None, x: Array, *, adjoint: bool) -> None:
+        """Add to x the solution for a residual, given that of the reduced system, if there is one."""
         if y is not None:
             self.reduction.recover(residual, y, x, adjoint=adjoint)
             self.operator.solve_fixed(residual, x, adjoint=adjoint)
+
+    def add_iterate(self, x: Array, *, adjoint: bool) -> None:
+        """For a monitor: add to x what the pass that is under way has found so far."""
+        y = None if self._residual is None else self.krylov.solution()
+        if self._residual is not None and y is not None:
+            self.recover(self._residual, self.guess.plus(y), x, adjoint=adjoint)

@@ -80,6 +80,11 @@ class Pass(NamedTuple):
     #: Relative to that residual. The first pass has None, and aims at the user's tolerance.
     tolerance: float | None
 
+    @property
+    def is_first(self) -> bool:
+        """Whether it is the first pass of its solve."""
+        return self.tolerance is None
+
 
 class ConvergenceTest(Protocol[Target_co]):
     """The meaning of the user's tolerance for one type of system. One object serves one solve. Collective."""
@@ -138,7 +143,7 @@ class Refinement:
     def check(self, x: Array, outcome: Outcome) -> None:
         """Judge x after a pass whose Krylov method has had this outcome, and set the next `task` or the `outcome`."""
         assert self.task is not None
-        was_first = self.task.tolerance is None
+        was_first = self.task.is_first
         self.task = None
         self.outcome = outcome
         if outcome is Outcome.UNTESTED:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ..core.errors import BrasError
 from ..precond.base import Cost, Preconditioner
-from .statistics import Measured, SolveStatistics
+from .statistics import NO_GUESS, GuessEffect, Measured, SolveStatistics
 
 #: A factor must be predicted to solve this many times as fast as the iteration.
 LEAST_FACTOR_GAIN = 1.15
@@ -21,6 +21,8 @@ MOST_FACTOR_ITERATIONS = 22
 #: An iterative preconditioner is given up if its first solve costs this many times what was predicted for the last one.
 #: That prediction tends to be low, as convergence often slows down.
 PATIENCE = 2
+#: While the initial guess is improving, a switch must pay even if the guess comes to leave only so many iterations.
+ITERATIONS_AFTER_GOOD_GUESS = 1.5
 
 
 class FactorPolicy(NamedTuple):
@@ -173,10 +175,11 @@ class Selector:
         self._set_up_iterative()
         return True
 
-    def finish_solve(self) -> None:
+    def finish_solve(self, guess: GuessEffect = NO_GUESS) -> None:
         """Add the solve to the statistics, and take back a switch that has not paid."""
         to_beat = self._to_beat
         self._to_beat = None
+        self.statistics.guess = guess
         if self.current.is_direct or not self._iterations:
             self.statistics.count(None)
             return
@@ -200,6 +203,9 @@ class Selector:
     def _switch_before_solve(self, solves: int) -> None:
         current = self._iterative
         solve = self.statistics.solve_cost or current.usual_iterations * current.iteration_cost
+        guess = self.statistics.guess
+        if guess.is_improving:
+            solve = min(solve, guess.cost + ITERATIONS_AFTER_GOOD_GUESS * current.iteration_cost)
         outlook = _Outlook(solve, solves)
         if not current.is_set_up:
             own = current.predict(current.usual_iterations)
@@ -207,8 +213,11 @@ class Selector:
             outlook = outlook._replace(set_up=own.set_up)
 
         why = "its predicted saving exceeds its set-up cost"
-        if not self._try_factor(outlook, why):
-            self._try_stronger(outlook, why, solve, in_solve=False)
+        if self._try_factor(outlook, why):
+            return
+        # Another iterative preconditioner would need the guess too.
+        iterating = solve - guess.cost
+        self._try_stronger(outlook._replace(solve=iterating), why, iterating, in_solve=False)
 
     def _obstacle(self, factor: Cost, outlook: _Outlook) -> str:
         """Return why such a factor is no choice for any number of solves, or ""."""
@@ -284,8 +293,11 @@ class Selector:
             # A factor would have to be analysed again for a new reduced system.
             if candidate.name in statistics.tried or (candidate.replaces_system and (in_solve or is_factor_to_come)):
                 continue
-            cost = candidate.predict(outlook.solve / current.iteration_cost) if outlook.solve else None
-            if cost is None or outlook.saving(cost) < 0:
+            cost = candidate.predict(outlook.solve / current.iteration_cost) if outlook.solve > 0 else None
+            if cost is None:
+                continue
+            lost_history = statistics.guess.learning_cost if candidate.replaces_system else 0
+            if outlook.saving(cost) < lost_history:
                 continue
 
             statistics.tried.add(candidate.name)

@@ -65,6 +65,14 @@ class BrasKSP(Context):
         self._pc = context
         return context.solver(pc, Request(self.settings[METHOD], self.settings[CONDENSE], self.settings[PAIRS]), check)
 
+    def _solver_for_solve(self, ksp: PETSc.KSP) -> MassSolver:
+        """Return the solver at the start of a KSPSolve. Usually the PC has only just validated it."""
+        solver = self.solver
+        if self._pc is None or solver is None or not self._pc.is_validated:
+            return self._current_solver(ksp, Check.STATES)
+        self._pc.is_validated = False
+        return solver
+
     def _started_solver(self, ksp: PETSc.KSP, solver: MassSolver) -> MassSolver:
         """Let the selector choose for the next solve. Return the solver, which is new if it has chosen pairs."""
         has_norm = ksp.getNormType() != PETSc.KSP.NormType.NONE
@@ -94,7 +102,7 @@ class BrasKSP(Context):
             self._is_transposed = False
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
-        solver = self._current_solver(ksp, Check.STATES)
+        solver = self._solver_for_solve(ksp)
         assert self._pc is not None
         may_have_changed = self._pc.cache.is_unknown(solver.operator.matrix)
 
@@ -164,6 +172,7 @@ class BrasKSP(Context):
         yield line
         if storage != "aij":
             yield f"X: {cells.describe(cells.inverse)}"
+        yield solver.guess.describe()
         yield solver.selector.describe()
 
     def inner(self) -> PETSc.PC | None:

@@ -1,7 +1,7 @@
 """The set-up of -ksp_type bras: it puts the stages of a `MassSolver` together."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
@@ -18,6 +18,7 @@ from ..precond.base import Preconditioner
 from ..precond.bras import Bras, BrasOnPairs, WholeBras, iteration_cost
 from ..precond.direct import DirectFactor
 from ..reduce.condensation import Condensation
+from ..solve.guess import HistorySettings, Sequence
 from ..solve.mass import MassSolver, cell_mismatch, is_match
 from ..solve.selector import Selector, give_up, reconsider
 from ..solve.statistics import SolveStatistics
@@ -37,6 +38,8 @@ class _Skeleton:
     #: None if this system can have no factor.
     factor: DirectFactor | None
     fields: RowFields | None = None
+    #: The earlier solves, by whether the cells matched the operator in them.
+    sequences: dict[bool, dict[bool, Sequence]] = field(default_factory=dict)
 
     def destroy(self) -> None:
         destroy(self.factor, self.condensation.cells)
@@ -100,8 +103,10 @@ class SolverBuilder:
             selector = Selector([whole], None, selection.policy, statistics)
 
         fields = skeleton.fields or RowFields()
+        skeleton.sequences.pop(not is_match(mismatch), None)
+        history = HistorySettings(selection.history, skeleton.sequences.setdefault(is_match(mismatch), {}))
         return MassSolver(
-            operator, condensation, selector, fields, mismatch=mismatch, altered=altered, method=request.method
+            operator, condensation, selector, fields, history, mismatch=mismatch, altered=altered, method=request.method
         )
 
     def drop_skeleton(self) -> None:

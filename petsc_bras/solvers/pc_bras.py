@@ -43,6 +43,8 @@ class BrasPC(PCContext):
         self.inverses = InverseBuilder(self.cache, self.cells)
         self.solvers = SolverBuilder(self.cache, self.cells, self.inverses)
         self.request: Request | None = None
+        #: Whether the cache has been validated for a KSPSolve that has yet to reach its KSP.
+        self.is_validated = False
 
     def _validate(self, pc: PETSc.PC, check: Check) -> MassSettings:
         """Drop what has gone stale, and return the present settings."""
@@ -79,6 +81,10 @@ class BrasPC(PCContext):
         if self.request is None:
             return self.inverse(pc, check)
         return self.solver(pc, self.request, check)
+
+    def preSolve(self, pc: PETSc.PC, *unused: object) -> None:
+        super().preSolve(pc)
+        self.is_validated = True
 
     @reported
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

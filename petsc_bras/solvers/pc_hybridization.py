@@ -20,6 +20,7 @@ from ..precond.direct import DirectFactor
 from ..reduce.hybridization import Hybridization, Values
 from ..reduce.null_traces import null_traces
 from ..solve import trace_ksp
+from ..solve.guess import HistorySettings, Sequence
 from ..solve.mixed import MixedSolver
 from ..solve.refinement import ROUNDING_FLOOR, Outcome
 from ..solve.statistics import SolveStatistics
@@ -45,6 +46,7 @@ class HybridizationPC(PCContext):
         self._factor: CacheEntry[DirectFactor] = self.cache.entry(Depends.PATTERN)
         self._system: CacheEntry[Hybridization] = self.cache.entry(Depends.PATTERN)
         self._statistics: CacheEntry[SolveStatistics] = self.cache.entry(Depends.PATTERN)
+        self._sequences: CacheEntry[dict[bool, Sequence]] = self.cache.entry(Depends.PATTERN)
         self._values: CacheEntry[Values] = self.cache.entry(Depends.VALUES)
         self._solver: CacheEntry[MixedSolver] = self.cache.entry(Depends.MATRICES)
         self._traces: TraceKSP | None = None
@@ -166,8 +168,17 @@ class HybridizationPC(PCContext):
                 self._traces = TraceKSP(pc)
             self._traces.configure(self.inner_options, hermitian=values.is_hermitian)
 
+            history = HistorySettings(settings.history, self._sequences.get(dict))
             solver = MixedSolver(
-                operator, system, self._traces, factor, settings.policy, statistics, null=null, mismatch=distance
+                operator,
+                system,
+                self._traces,
+                factor,
+                settings.policy,
+                statistics,
+                history,
+                null=null,
+                mismatch=distance,
             )
             try:
                 solver.krylov.set_up()
@@ -229,6 +240,7 @@ class HybridizationPC(PCContext):
         if solver.flexible is not None:
             line += ", so the cells precondition FGMRES on the operator"
         yield line
+        yield solver.guess.describe()
         kind = "symmetric" if solver.system.is_hermitian else "nonsymmetric"
         yield f"{kind} system of {solver.system.reduced.global_size} traces; {kernels.instruction_set} kernels:"
 

@@ -14,7 +14,8 @@ from .options import Option
 
 FACTOR = Option("pc_bras_factor", "auto", "Whether to factorise the reduced system", ("auto", "always", "never"))
 MEMORY = Option("pc_bras_factor_memory", 512.0, "The most megabytes that auto may spend on that factor, on a rank")
-OPTIONS = (FACTOR, MEMORY)
+HISTORY = Option("pc_bras_history", 16, "The most earlier solutions to keep for the initial guess", limits=(0, 256))
+OPTIONS = (FACTOR, MEMORY, HISTORY)
 
 
 class SelectionSettings(NamedTuple):
@@ -22,6 +23,8 @@ class SelectionSettings(NamedTuple):
 
     policy: FactorPolicy
     package: PackageOptions
+    #: The most earlier solutions to keep.
+    history: int
 
     @classmethod
     def of(cls, context: Context, pc: PETSc.PC) -> "SelectionSettings":
@@ -30,6 +33,7 @@ class SelectionSettings(NamedTuple):
         return cls(
             FactorPolicy(context.settings[FACTOR], context.settings[MEMORY]),
             PackageOptions(prefix, context.inner_options, pc.getTabLevel()),
+            context.settings[HISTORY],
         )
 
     def make_factor(self, system: ReducedSystem) -> DirectFactor:

@@ -106,7 +106,7 @@ def test_pairs_that_fail_on_one_rank_leave_single_cells(shared_folder, monkeypat
     monkeypatch.setattr(CellSystem, "_fill_class", fill_only_single_cells)
     monkeypatch.setattr("petsc_bras.precond.bras.PAIRS_SET_UP_ITERATIONS", 1)
     problem = triangles(6)
-    ksp = make_ksp(problem.operator(), SOLVERS["fast"], pc_bras_factor="never")
+    ksp = make_ksp(problem.operator(), SOLVERS["fast"], pc_bras_factor="never", pc_bras_history=0)
     for seed in range(3):
         expected = random(np.random.default_rng(seed), problem.size)
         assert close(solve(ksp, problem.reference()[0] @ expected), expected, 1e-9)

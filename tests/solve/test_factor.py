@@ -17,7 +17,6 @@ from helpers import (
     distributed,
     events,
     make_ksp,
-    random,
     solve,
     view_of,
 )
@@ -65,14 +64,13 @@ def test_auto_iterates_and_then_factorises_and_two_runs_take_the_same_steps(shar
     problem, runs = Grid.of(20, gap=0.3), []
     for _ in range(2):
         ksp = make_ksp(problem.operator(), FAST)
-        load = random(np.random.default_rng(0), problem.size)
-        runs.append([(solve(ksp, load), ksp.its)[1] for _ in range(1 if COMM.size > 1 else 60)])
+        runs.append([check(ksp, problem) for _ in range(1 if COMM.size > 1 else 60)])
     counts = runs[0]
     assert runs[0] == runs[1]
     assert counts[0] > 5
     assert COMM.allgather(counts) == [counts] * COMM.size
     if COMM.size == 1:  # on several, so small a factor would solve no faster
-        assert counts == sorted(counts, reverse=True)
+        assert set(counts[counts.index(1) :]) == {1}
         assert counts[-1] == 1
         assert f"step: factor, since solve {counts.index(1) + 1}: its predicted saving" in view_of(ksp, shared_folder)
 
@@ -117,7 +115,7 @@ def test_a_change_just_after_the_factor_is_made_keeps_its_ordering(make, options
 
 def test_the_factor_is_of_the_kept_matrix_though_its_arrays_have_moved_on(costly_iterations):
     problem = Grid.of(16, gap=0.3)
-    ksp, matrix = make_ksp(problem.operator(), FAST), problem.reference()[0]
+    ksp, matrix = make_ksp(problem.operator(), FAST, pc_bras_history=0), problem.reference()[0]
     ksp.setUp()
     problem.matrices[:] = np.nan
     for _ in range(30):

@@ -54,6 +54,12 @@ int PetscBrasReuses(PC pc)
   return pc->reusepreconditioner;
 }
 
+/* Returns whether a KSP has a KSPGuess, as from -ksp_guess_type. */
+int PetscBrasHasGuess(KSP ksp)
+{
+  return ksp->guess != NULL;
+}
+
 /* Tells whether a matrix supports MatMultTranspose(). */
 PetscErrorCode PetscBrasHasTranspose(Mat A, int *answer)
 {
