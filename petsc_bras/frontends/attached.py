@@ -70,7 +70,8 @@ def matrix_free(elements: Elements) -> PETSc.Mat:
     """Return a matrix-free operator that applies the sum of the element matrices.
 
     Collective. Nothing is assembled: the operator follows the elements' coefficients, coordinates or arrays as they
-    change. It keeps the element matrices once four products have computed them.
+    change. Under ``-pc_type bras`` it shares the element matrices that the preconditioner has computed. Otherwise it
+    keeps them once four products have computed them.
 
     Parameters
     ----------

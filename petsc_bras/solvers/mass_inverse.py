@@ -7,15 +7,22 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..cells.fast.assembly import AssembledInverse
+from ..cells.fast.cellwise import CellSystem
 from ..cells.fast.summed import SummedCells
+from ..core.cell_matrix import CellMatrix, cell_matrix_of
 from ..core.inner import destroy
 from ..core.probe import times
 from ..native.kernels import Array
+from ..native.plugin import EPSILON
 from ..precond.altered import AlteredRows
+from ..reduce.condensation import Condensation
 from .cells import Weights, constrained_diagonal
 from .context import SETUP_EVENT
 from .freshness import Cache, CacheEntry, Depends, Source
 from .mass_cells import MassCells, MassSettings, make_storage
+
+#: A stored M that is this close to the sum of the cells differs from it by rounding alone.
+SAME_CELLS = 1000 * EPSILON
 
 
 class Inverse(NamedTuple):
@@ -65,6 +72,29 @@ class Inverse(NamedTuple):
         destroy(self.altered)
 
 
+class _SharedProduct:
+    """Lets a matrix-free operator multiply by the M that a storage holds, until this is destroyed."""
+
+    def __init__(self, operator: CellMatrix, cells: CellSystem) -> None:
+        self._operator = operator
+        ones = np.ones(len(cells.layout.numbering.fixed))
+        self._add_product = functools.partial(Condensation(cells).add_whole_product, fixed_diagonal=ones)
+        operator.share(self._add_product)
+
+    def destroy(self) -> None:
+        self._operator.withdraw(self._add_product)
+
+
+def _matrix_free_operator(pc: PETSc.PC) -> CellMatrix | None:
+    """Return the context of the PC's operator if that is a sum of cells, made ready for a Krylov method's products."""
+    matrix = pc.getOperators()[0]
+    operator = cell_matrix_of(matrix)
+    if operator is not None:
+        operator.update(matrix)
+        operator.expect_many_products()
+    return operator
+
+
 class InverseBuilder:
     """Builds X, and keeps each of its parts for as long as that is fresh. Collective throughout."""
 
@@ -73,10 +103,11 @@ class InverseBuilder:
         self._cells = cells
         self._storage: CacheEntry[SummedCells | AssembledInverse] = cache.entry(Depends.PATTERN)
         self._is_filled: CacheEntry[bool] = cache.entry(Depends.VALUES)
+        self._shared: CacheEntry[_SharedProduct] = cache.entry(Depends.VALUES)
         self.inverse: CacheEntry[Inverse] = cache.entry(Depends.MATRICES)
 
     def _filled_storage(
-        self, source: Source, weights: Weights, settings: MassSettings
+        self, source: Source, weights: Weights, settings: MassSettings, operator: CellMatrix | None
     ) -> SummedCells | AssembledInverse:
         if self._storage.value is not None and self._is_filled.value:
             return self._storage.value
@@ -89,6 +120,10 @@ class InverseBuilder:
 
             if isinstance(storage, AssembledInverse):
                 weights.use(storage.fill)
+            elif isinstance(storage, CellSystem) and operator is not None and operator.elements is source.elements:
+                weights.use(functools.partial(storage.fill, mass=True))
+                if storage.own_mismatch() <= SAME_CELLS:
+                    self._shared.value = _SharedProduct(operator, storage)
             else:
                 weights.use(functools.partial(storage.fill, mass=False))
         self._is_filled.value = True
@@ -99,7 +134,10 @@ class InverseBuilder:
         matrix = pc.getOperators()[1]
         source, weights = self._cells.read(pc, settings)
         fixed = constrained_diagonal(self._cache, source, matrix)
-        storage = self._filled_storage(source, weights, settings)
+        operator = None
+        if settings.request is None:
+            operator = _matrix_free_operator(pc)
+        storage = self._filled_storage(source, weights, settings, operator)
 
         # Only diagonal weights leave the diagonal of the cells' sum, which shows the altered rows.
         altered = None

@@ -1,12 +1,14 @@
 """petsc_bras.matrix_free, against dense algebra."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import petsc_bras
 from petsc_bras.core.cell_matrix import PRODUCTS_BEFORE_KEEPING
 
-from helpers import SOLVERS, Problem, applied, close, make_ksp, random, solve, vector_of, whole
+from helpers import COMM, SOLVERS, Problem, applied, close, make_ksp, random, solve, vector_of, whole
 
 pytestmark = [pytest.mark.arrays, pytest.mark.mpi, pytest.mark.filterwarnings("error:petsc-bras")]
 
@@ -35,6 +37,35 @@ def test_solves_follow_the_arrays(options):
     for _ in range(2):
         problem.matrices[::2] *= 30
         assert close(solve(ksp, b), np.linalg.solve(problem.reference()[0], b), 1e-8)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("sign", [1, -1])
+def test_cg_and_its_preconditioner_compute_the_element_matrices_once(sign):
+    problem = Problem.chain(0, cells=300, constrained=(0, 7) if sign > 0 else ())
+    problem.matrices *= sign
+    elements = problem.elements()
+    computed = []
+
+    def counted(group):
+        def matrices(cells):
+            computed.append(len(cells))
+            return group.matrices(cells)
+
+        return dataclasses.replace(group, matrices=matrices)
+
+    matrix = petsc_bras.matrix_free(dataclasses.replace(elements, groups=tuple(map(counted, elements.groups))))
+    ksp = make_ksp(matrix, {"ksp_type": "cg", "pc_type": "bras", "ksp_rtol": 1e-11, "pc_bras_weights": "diagonal"})
+    b = random(np.random.default_rng(0), problem.size)
+    assert close(solve(ksp, b), np.linalg.solve(problem.reference()[0], b), 1e-8)
+    assert 300 <= COMM.allreduce(sum(computed)) < 500  # The rest are samples.
+
+    # The shared product is right, and is given up when the arrays change on one rank, or the PC is destroyed.
+    y = matrix.createVecLeft()
+    for change in (lambda: None, lambda: problem.matrices[:1].__imul__(3), lambda: solve(ksp, b), ksp.destroy):
+        change()
+        matrix.multTranspose(vector_of(matrix, b), y)
+        assert close(whole(y), problem.reference()[0].T @ b, 1e-13)
 
 
 def test_a_slight_asymmetry_does_not_pass_for_a_tight_tolerance():
