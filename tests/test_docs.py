@@ -70,7 +70,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_error_and_warning_is_listed():
-    listed = re.findall(r'"([^"|]+)"', (ROOT / "docs/errors.md").read_text())
+    listed = re.findall(r'"([^"|]+)"', "\n".join(re.findall(r"^\|.*", MANUAL, re.MULTILINE)))
     messages = [finding.MISSING]
     for path in (ROOT / "petsc_bras").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
