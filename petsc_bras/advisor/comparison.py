@@ -1,7 +1,8 @@
 """Predict what one of our methods would cost in place of a solver, from trials on as many solves as time allows.
 
-Our solvers get faster over consecutive solves: they may factorise, and they start from earlier solutions. So the trials
-come in unbroken runs, and the solves that were not tried are predicted from the latest trials.
+Our solvers start from earlier solutions, so they get faster over consecutive solves, and slower again after a gap.
+Under `run` there are no gaps. So the trials come in unbroken runs, and the solves that were not tried are predicted
+from the trials that came late in a run.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..native.kernels import Array
+from ..solve.statistics import LEARNING_SOLVES
 from . import accuracy, memory
 from .substitute import SubstituteError, System, release
 from .trial import Result, Trials
@@ -23,8 +25,10 @@ MOST_TRIALS = 300
 HOPELESS = ((8, 16), (32, 3), (64, 1.5))
 #: Solves are predicted from so many of the latest trials.
 RECENT = 16
+#: So many trials are needed to predict from a kind of trial alone, or to leave one of them out.
+FEWEST_SAMPLES = 8
 #: Trials that have run out of time start again once there is time for so many in a row.
-RUN_LENGTH = 32
+RUN_LENGTH = LEARNING_SOLVES + FEWEST_SAMPLES
 #: The errors of the program's solution are estimated in so many first trials.
 ERROR_ESTIMATES = 3
 #: A trial is never stopped before it has taken so many times as long as the program's own solve.
@@ -84,20 +88,35 @@ class Comparison:
         #: The sum over all trials.
         self._tried = _Sample(0, 0, 0)
         self._recent: list[deque[_Sample]] = [deque(maxlen=RECENT), deque(maxlen=RECENT)]
+        #: The latest trials of later solves for which the initial guess has had enough consecutive solutions.
+        self._steady: deque[_Sample] = deque(maxlen=RECENT)
+        self._trials_in_a_row = 0
         #: The time that must be left for another trial to start.
         self._needed_seconds = -math.inf
+        #: The time that each trial of a restarted run may take, whatever is left of the budget.
+        self._granted_seconds = -math.inf
 
     @property
     def is_settled(self) -> bool:
         """Whether further trials would change little."""
-        return self.is_over or self.trials >= ENOUGH_TRIALS
+        if self.is_over:
+            return True
+        if self._recent[False] and len(self._steady) < FEWEST_SAMPLES:
+            return False
+        return self.trials >= ENOUGH_TRIALS
+
+    def _typical_samples(self, is_first: bool) -> deque[_Sample]:
+        """Return the trials from which the first solves of a KSP are predicted, or its later ones."""
+        if not is_first and len(self._steady) >= FEWEST_SAMPLES:
+            return self._steady
+        return self._recent[is_first]
 
     def _ratio(self, is_first: bool, *, matrix_free: bool) -> float:
         """Return our time over the program's. Of many trials the dearest is left out, as it may have made a factor."""
-        samples = sorted(self._recent[is_first], key=lambda sample: sample.assembled - sample.own)
+        samples = sorted(self._typical_samples(is_first), key=lambda sample: sample.assembled - sample.own)
         if not samples:
             return 1.0
-        if len(samples) > RECENT // 2:
+        if len(samples) >= FEWEST_SAMPLES:
             samples.pop()
         return sum(sample.ours(matrix_free=matrix_free) for sample in samples) / sum(sample.own for sample in samples)
 
@@ -112,12 +131,23 @@ class Comparison:
 
     def compare(self, system: System, cost: Cost, own_residual: float, tolerance: float, budget: float) -> None:
         """Try the solve that the program has just made, unless `budget` seconds are too few. Collective."""
+        budget = self._granted(budget)
         if self.is_over or not self._may_start(system, budget):
+            self._trials_in_a_row = 0
             self.skip(cost)
         else:
             self._try(system, cost, own_residual, tolerance, max(budget, LEAST_TIME_LIMIT * cost.total))
         if self.is_over:
             release(system.ksp, system.record, self.method)
+
+    def _granted(self, budget: float) -> float:
+        """Return the time for the next trial. A run that has restarted is not broken before it has its full length."""
+        is_restart = budget >= self._needed_seconds > 0 and self.objection is None
+        if is_restart:
+            self._granted_seconds = self._needed_seconds
+        elif not 0 < self._trials_in_a_row < RUN_LENGTH:
+            self._granted_seconds = -math.inf
+        return max(budget, self._granted_seconds)
 
     def _may_start(self, system: System, budget: float) -> bool:
         """Return whether there is time and memory for a trial. There is always time for the first."""
@@ -149,6 +179,7 @@ class Comparison:
             release(system.ksp, system.record, self.method)
             self.objection = "slower, so the trial was stopped"
             self._needed_seconds = 4 * seconds
+            self._trials_in_a_row = 0
             self.skip(cost)
             return
         self._needed_seconds = 0
@@ -157,6 +188,7 @@ class Comparison:
     def _count(self, system: System, cost: Cost, result: Result) -> None:
         """Count a trial that has succeeded."""
         self.trials += 1
+        self._trials_in_a_row += 1
         self.objection = None
         assembled = result.seconds + cost.fixed + cost.assembly
         sample = _Sample(cost.total, assembled, assembled)
@@ -166,6 +198,9 @@ class Comparison:
 
         if result.is_new == cost.is_first and cost.total > 0:
             self._recent[cost.is_first].append(sample)
+            if not cost.is_first and self._trials_in_a_row > LEARNING_SOLVES:
+                self._steady.append(sample)
+
         is_repeated_set_up = result.is_new and not cost.is_first and bool(self._recent[True])
         if is_repeated_set_up:  # under `run` it is made once, and it has been counted
             self.skip(cost)
