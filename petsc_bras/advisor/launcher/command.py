@@ -24,18 +24,17 @@ _DESCRIPTIONS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    fail: Callable[[str], NoReturn]
+
     def error(self, message: str) -> NoReturn:
-        """Print the message once, however many ranks there are, and exit."""
-        sys.argv[1:] = []  # PETSc is about to read it
-        from petsc_bras.cli.main import fail
-
-        fail(f"{self.prog}: error: {message}")
+        self.fail(f"{self.prog}: error: {message}")
 
 
-def _parser(command: str) -> _Parser:
+def _parser(command: str, fail: Callable[[str], NoReturn]) -> _Parser:
     flags = "[--options FILE]" if command == "run" else "[--output FILE] [--enough]"
     usage = f"%(prog)s {flags} PROGRAM.py [ARGUMENT...]"
     parser = _Parser(f"petsc-bras {command}", usage, _DESCRIPTIONS[command], allow_abbrev=False)
+    parser.fail = fail
     if command == "run":
         parser.add_argument(
             "--options", type=Path, metavar="FILE", help="PETSc options that win over the program's own"
@@ -185,9 +184,12 @@ def _exit_status(error: BaseException | None) -> int:
     return 1
 
 
-def main(command: str, words: Sequence[str]) -> int:
-    """Carry out `petsc-bras run` or `advise` with these arguments, and return the exit status."""
-    parser = _parser(command)
+def main(command: str, words: Sequence[str], fail: Callable[[str], NoReturn]) -> int:
+    """Carry out `petsc-bras run` or `advise` with these arguments, and return the exit status.
+
+    If the arguments are wrong, `fail` is called to print a message and exit.
+    """
+    parser = _parser(command, fail)
     flags = parser.parse_args(words)
     program_words = flags.words
     if program_words[:1] == ["--"]:
