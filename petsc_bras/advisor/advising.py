@@ -32,7 +32,6 @@ FEWEST_SOLVES = 32
 SMALL_SHARE = 0.02
 #: A run that was cut short is taken to repeat the last half of its solves so often.
 REPEATS = 100
-_CALLBACK_MODULES = (__name__, Listener.__module__, Event.__module__)
 
 
 class Enough(SystemExit):
@@ -45,10 +44,11 @@ def _end_after_this_solve() -> None:
     def stop(*unused: Any) -> None:
         raise Enough
 
-    frame = sys._getframe()
-    while frame.f_back is not None and frame.f_globals.get("__name__") in _CALLBACK_MODULES:
-        frame = frame.f_back
-    frame.f_trace = stop
+    callback = sys._getframe()
+    while callback.f_back is not None and callback.f_globals.get("__name__") != Event.__module__:
+        callback = callback.f_back
+    assert callback.f_back is not None
+    callback.f_back.f_trace = stop
     sys.settrace(lambda *unused: None)
 
 

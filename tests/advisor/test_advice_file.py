@@ -57,6 +57,7 @@ def test_advice_of_release_cade211_is_recognised():
         (ADVICE[0].replace("rtol=", "rtol=x"), "assumptions on line 2 are damaged"),
         ("-options_file more", "on line 2 cannot be followed"),
         ("-Options_file_yaml more", "on line 2 cannot be followed"),
+        ("\x1b[1m-ksp_type cg", "line 2 has a control character"),
         ("ksp_type cg", "line 2 is not of the form"),
     ],
 )

@@ -1,12 +1,13 @@
 """`petsc-bras advise` and `run` on DOLFINx programs."""
 
+import functools
 import re
 import sys
 
 import numpy as np
 import pytest
 
-from helpers import SLOW_SOLVES, advice_table, run, succeed
+from helpers import ROOT, SLOW_SOLVES, advice_table, run, snippets, succeed
 
 pytestmark = [pytest.mark.dolfinx, pytest.mark.subprocesses]
 START = """
@@ -52,14 +53,15 @@ def norms(output):
     return np.array(re.search("^norms: (.*)", output, re.MULTILINE)[1].split(), float)
 
 
-@pytest.fixture
-def advised(tmp_path):
+@pytest.fixture(scope="module")
+def advised(tmp_path_factory):
     """A function that advises the model, and returns the output and the command that follows the advice."""
-    program = tmp_path / "model.py"
+    program = tmp_path_factory.mktemp("model") / "model.py"
     program.write_text(SLOW_SOLVES + START + MODEL)
-    file = tmp_path / "fast.options"
 
-    def advise(ending, ranks):
+    @functools.cache
+    def advise(ending, *, ranks):
+        file = tmp_path_factory.mktemp("advice") / "fast.options"
         output = succeed("petsc-bras", "advise", "--output", file, program, ending, ranks=ranks)
         return output, ("petsc-bras", "run", "--options", file, program)
 
@@ -91,7 +93,7 @@ def test_a_matrix_that_the_program_reads_stays_assembled(advised):
 
 @pytest.mark.parametrize(("ending", "ranks"), [(READ_MATRIX, 1), (SOLVE_AGAIN, 2)], ids=["read", "solve"])
 def test_a_skipped_assembly_is_made_up_for_with_the_coefficients_of_its_time(advised, ending, ranks):
-    output, command = advised("", ranks)
+    output, command = advised("", ranks=ranks)
     assert advice_table(output)["mass_"]["our choice"] == "bras, matfree"
     stock = succeed(sys.executable, command[-1], ending, ranks=ranks)
     assert np.allclose(norms(succeed(*command, ending, ranks=ranks)), norms(stock), rtol=1e-7, atol=0)
@@ -157,3 +159,10 @@ def test_a_file_wins_over_the_dictionaries_of_a_program_that_imports_our_class_f
     result = run("petsc-bras", "run", "--options", "file", "model.py", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     assert result.stdout == "petsc python True 1e-11\n"
+
+
+def test_the_first_example_of_the_manual_works_under_run(tmp_path):
+    example = snippets((ROOT / "docs/dolfinx.md").read_text(), "python")[0]
+    (tmp_path / "example.py").write_text(example)
+    result = run("petsc-bras", "run", "example.py", cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 import pytest
 
-from helpers import SLOW_SOLVES, run, succeed
+from helpers import SLOW_SOLVES, advice_table, run, succeed
 
 pytestmark = [pytest.mark.dolfinx, pytest.mark.subprocesses]
 #: `advise` sees only the first steps.
@@ -183,6 +183,33 @@ def test_generated_programs_keep_their_results(seed, ranks, solvers, tmp_path):
             elif plan["method"] != "lagged":  # whose factor is from the first solve that it makes itself
                 assert np.array_equal(x, own_x), (plan, step)
     assert len(substituted) >= solvers // 4
+
+
+def test_the_only_solve_of_a_program_is_tried_however_little_time_there_is(tmp_path):
+    """It is a mixed system with a preconditioning form, so the first method that is tried refuses it."""
+    no_time = "sys.modules['petsc_bras.advisor.advising'].BUDGET = 0"
+    solve = f"create('darcy_', 'mixed', {METHODS['factored']!r}, has_pmat=True).solve()"
+    (tmp_path / "model.py").write_text("\n".join([SLOW_SOLVES, LIBRARY, no_time, solve]))
+    output = succeed("petsc-bras", "advise", "model.py", cwd=tmp_path)
+    assert advice_table(output)["darcy_"]["our choice"] == "bras_hybridization"
+
+
+def test_advice_does_not_reach_a_later_solver_with_the_same_prefix(tmp_path):
+    """`advise --enough` stops the endless loop, and so never sees the direct solver."""
+    program = f"""
+step = create("shared_", "mass", {METHODS["iterative"]!r}, False)
+for _ in range(int(sys.argv[1])):
+    step.solve()
+(_, residual), = solve(create("shared_", "mass", {METHODS["direct"]!r}, False), "mass", False)
+assert residual < 1e-14, residual
+"""
+    (tmp_path / "model.py").write_text(SLOW_SOLVES + LIBRARY + program)
+    output = succeed("petsc-bras", "advise", "--enough", "--output", "advice", "model.py", 10**9, cwd=tmp_path)
+    assert advice_table(output)["shared_"]["our choice"].startswith("bras")
+
+    result = run("petsc-bras", "run", "--options", "advice", "model.py", 2, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "it is preonly/redundant" in result.stderr
 
 
 def test_old_advice_is_not_followed_where_it_would_change_the_results(tmp_path):

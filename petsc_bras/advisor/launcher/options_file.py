@@ -44,7 +44,7 @@ def _entries_in(line: str, number: int) -> list[Entry]:
             break
         word = bare or in_double_quotes or in_single_quotes or ""
         if not word.isprintable():
-            raise ValueError(f"line {number} is not text")
+            raise ValueError(f"line {number} has a control character in {word[:40]!a}, so save the file as plain text")
 
         if bare is not None and _NAME.fullmatch(bare):
             entries.append(Entry(bare[1:], None, number))
