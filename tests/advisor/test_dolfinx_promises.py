@@ -148,6 +148,8 @@ def asked_tolerance(plan, step):
         return None
     if plan["method"] == "direct":
         return None if plan["has_pmat"] else 1e-12
+    if change == "steps" and plan["method"] == "factored" and not plan["has_pmat"]:  # one step is enough
+        return plan["rtol"]
     if change in ("test", "steps"):
         return None
     return 1e-12 if change == "tighter" else plan["rtol"]

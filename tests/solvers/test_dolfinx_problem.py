@@ -61,7 +61,7 @@ def test_it_follows_coefficients_coordinates_and_conditions(options):
 
 def test_a_fast_solve_runs_the_kernels_once(monkeypatch):
     *_, form, load = projection(("Lagrange", 3))
-    monkeypatch.setattr("petsc_bras.core.cell_matrix.CellMatrix._computed", None)
+    monkeypatch.setattr("petsc_bras.core.cell_matrix.CellMatrix._computed_chunks", None)
     (pair := Pair(form, load, FAST | {"ksp_rtol": 1e-10})).check()
     pair.check()
 
