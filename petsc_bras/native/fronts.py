@@ -197,8 +197,8 @@ class Fronts:
 
     def factorise(
         self, pieces: Sequence[Piece], position: Array, sides: int
-    ) -> tuple[list[Array], list[tuple[Array, list[Array]]]] | None:
-        """Compute the numeric factorisation A = L V^H.
+    ) -> tuple[list[Array], Array | None, list[tuple[Array, list[Array]]]] | None:
+        """Compute the numeric factorisation A = L V^H, or L D L^H with D = diag(+-1) if A is Hermitian.
 
         Parameters
         ----------
@@ -207,13 +207,13 @@ class Fronts:
         position
             The place of each of the pieces' DOFs in the elimination.
         sides
-            1 if A is Hermitian, so that V is L, and otherwise 2.
+            1 if A is Hermitian, and otherwise 2.
 
         Returns
         -------
         tuple or None
-            The factor of each side; and, for each root with rows below its pivots, those rows and each side's triangle
-            of its Schur complement. None if a pivot is unusable.
+            The factor of each side; D, or None if it is the identity; and, for each root with rows below its pivots,
+            those rows and each side's triangle of its Schur complement. None if a pivot is unusable.
         """
         count = len(self.parent)
         lanes = self._graph.kernels.lanes
@@ -227,20 +227,21 @@ class Fronts:
         next_cell = np.zeros(cells, np.int32)
         place = np.zeros(self.size, np.int32)
         waiting = np.zeros(count, np.int32)
-        dense = [np.empty(self.widest**2, SCALAR) for _ in range(sides)]
+        signs = np.ones(self.private, np.int8)
+        dense = [np.empty(self.widest**2, SCALAR) for _ in range(2)]  # A definite matrix never touches the second.
         stack = [np.empty(self.stack, SCALAR) for _ in range(sides)]
         factors = [np.empty(self.entries + lanes, SCALAR) for _ in range(sides)]
         for factor in factors:
             factor[-lanes:] = 0
 
-        arrays = [position, front_of, head, next_cell, place, waiting]
+        arrays = [position, front_of, head, next_cell, place, waiting, signs]
         for buffers in (dense, stack, factors):
             arrays += [buffers[0], buffers[-1]]  # C has two pointers even for one side
         work = _struct((sides, len(table), table.ctypes.data, _gemm()), arrays)
         succeeded = self._c.factorise(self._struct, work)
         if not succeeded:
             return None
-        return factors, self._root_schur_complements(stack)
+        return factors, signs if (signs < 0).any() else None, self._root_schur_complements(stack)
 
     def _root_schur_complements(self, stack: list[Array]) -> list[tuple[Array, list[Array]]]:
         """Return the rows, and each side's triangle, of the Schur complements that remain on the stack."""

@@ -26,6 +26,8 @@ class Analysis(NamedTuple):
     cost: float
     #: What the preconditioner is estimated to cost afterwards.
     expected: Cost
+    #: The bytes at its own peak.
+    memory: float = 0.0
 
 
 class Preconditioner:
@@ -86,3 +88,29 @@ class Preconditioner:
     def destroy(self) -> None:
         """Free what `set_up` has made. It can be set up again, and keeps the results of its analysis."""
         self.is_set_up = False
+
+
+class Factor(Preconditioner):
+    """Base class of a complete factor. It can outlast the values that it was made from, as their preconditioner.
+
+    Its owner sets `iteration_cost` to the cost of an iteration without the substitution.
+    """
+
+    name = "factor"
+    is_direct = True
+
+    def outdate(self) -> None:
+        """Note that the matrix has new values. A factor that is set up stays so, but is no longer direct."""
+        self.is_direct = not self.is_set_up
+
+    def memory_of_others(self) -> float:
+        """Return the most bytes that other factors hold on any rank."""
+        return 0.0
+
+    def find_alternative(self) -> bool:
+        """After it has failed or proved inaccurate, return whether another set-up would take another way."""
+        return False
+
+    def destroy(self) -> None:
+        super().destroy()
+        self.is_direct = True

@@ -6,13 +6,11 @@ No clock is read, so two runs of a program make the same choices, and all ranks 
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from ..native.plugin import SCALAR
-from .base import Cost
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,19 @@ class Machine:
     substitution_entry: float = 0.95
     #: The same, for each frontal matrix.
     substitution_front: float = 40
-    #: Handing the interface's matrix to PETSc: for each entry.
-    interface_entry: float = 250
-    #: PETSc's solve on the interface: for each entry of its factor.
-    interface_solve_entry: float = 2
+    #: Unpacking, summing and scaling the dense matrix of an interface: for each entry.
+    interface_entry: float = 25
+    #: A product or a substitution with a dense matrix: for each entry.
+    dense_entry: float = 0.3
+    #: Assembling a matrix for a package, and the package's analysis of it: for each entry.
+    package_entry: float = 60
+    #: A package's solve on the interface: for each entry of its factor.
+    package_solve_entry: float = 2
+
+    #: One message between ranks. This and the next are typical of a cluster's network, and are not measured.
+    latency: float = 2000
+    #: The same, for each byte.
+    message_byte: float = 1
 
     #: Setting up the coarse level of the traces: for each cell and each of its neighbours.
     coarse_set_up_link: float = 900
@@ -73,6 +80,10 @@ class Machine:
     guess_overhead: float = 6e4
     #: Python's share in one substitution.
     substitution_overhead: float = 2e4
+    #: PETSc's share in one iteration on the interface.
+    interface_iteration_overhead: float = 1e4
+    #: The fixed cost of a solve by MUMPS, for each doubling of the ranks.
+    mumps_solve_overhead: float = 4e5
     #: Python's and PETSc's share in setting up one of PETSc's solvers.
     petsc_set_up_overhead: float = 4e6
     #: Python's and PETSc's share in one iteration of one of PETSc's solvers.
@@ -81,22 +92,11 @@ class Machine:
 
 MACHINE = Machine()
 #: A complex number takes twice as long to read as a real one, and four times the arithmetic.
-_WIDTH = SCALAR.itemsize / 8
-
-
-class FactorCounts(NamedTuple):
-    """The counts that decide the cost of a multifrontal factor of a Hermitian matrix, on one rank."""
-
-    #: The entries of the factor.
-    entries: float
-    #: The frontal matrices.
-    fronts: float
-    #: The entries of the triangles of all frontal matrices and of all cells.
-    front_entries: float
-    #: The multiplications and additions of the elimination.
-    updates: float
-    #: The numbers that are held beside the factor at the peak.
-    work_space: float
+WIDTH = SCALAR.itemsize / 8
+#: A rank exchanges messages with about so many others, if there are enough.
+USUAL_NEIGHBOURS = 8
+#: The iterations that CG on the interface is expected to take.
+INTERFACE_ITERATIONS = 12
 
 
 def on_worst_rank(comm: MPI.Intracomm, *values: float) -> list[float]:
@@ -108,12 +108,12 @@ def on_worst_rank(comm: MPI.Intracomm, *values: float) -> list[float]:
 
 def cells_product(cells: int, dofs: int) -> float:
     """Return the cost of a product with so many cells of so many DOFs each."""
-    return cells * (MACHINE.cell_dof * dofs + MACHINE.cell_entry * dofs * dofs) * _WIDTH**2
+    return cells * (MACHINE.cell_dof * dofs + MACHINE.cell_entry * dofs * dofs) * WIDTH**2
 
 
 def vector_passes(size: float, passes: float) -> float:
     """Return the cost of reading or writing so many vectors."""
-    return MACHINE.vector_entry * _WIDTH * size * passes
+    return MACHINE.vector_entry * WIDTH * size * passes
 
 
 def guess(size: float, vectors: int, product: float) -> float:
@@ -121,63 +121,14 @@ def guess(size: float, vectors: int, product: float) -> float:
     return product + vector_passes(size, 1.2 * vectors + 10)
 
 
-def least_substitution(size: int, cell_entries: int) -> float:
-    """Return a low estimate of the cost of a substitution, from the rows and the entries of the cells' triangles.
-
-    The fill is about that of a mesh in 2D, which grows with the logarithm of the size.
-    """
-    entries = cell_entries * math.log2(size + 1) / 6
-    return MACHINE.substitution_overhead + MACHINE.substitution_entry * _WIDTH * entries
-
-
-def graph(indices: int) -> float:
-    """Return the cost of finding the supervariables and their graph, for cells that have so many DOFs in all."""
-    return MACHINE.factor_stage_overhead + MACHINE.graph_index * indices
+def exchange(ranks: int, entries: float) -> float:
+    """Return the cost of sending so many of a rank's entries to its neighbours, and of getting as many back."""
+    neighbours = min(ranks - 1, USUAL_NEIGHBOURS)
+    if not neighbours:
+        return 0.0
+    return 2 * (MACHINE.latency * neighbours + MACHINE.message_byte * SCALAR.itemsize * entries)
 
 
-def ordering(vertices: int, edges: int, *, dissection: bool) -> float:
-    """Return the cost of ordering a graph by nested dissection, or else by minimum degree."""
-    if dissection:
-        work = MACHINE.dissection_vertex * vertices + MACHINE.dissection_edge * edges
-    else:
-        work = MACHINE.minimum_degree_vertex * vertices + MACHINE.minimum_degree_edge * edges
-    return MACHINE.factor_stage_overhead + work
-
-
-def factor(counts: FactorCounts, triangles: int) -> Cost:
-    """Return the cost of a rank's own factor. It has one triangle if the matrix is Hermitian, and otherwise two."""
-    moving = _WIDTH * (MACHINE.factor_entry * counts.entries + MACHINE.front_entry * counts.front_entries)
-    arithmetic = MACHINE.dense_update * _WIDTH**2 * counts.updates
-    set_up = MACHINE.factor_stage_overhead + triangles * (moving + arithmetic + MACHINE.front * counts.fronts)
-
-    reading = MACHINE.substitution_entry * _WIDTH * counts.entries
-    solve = MACHINE.substitution_overhead + reading + MACHINE.substitution_front * counts.fronts
-    return Cost(set_up, solve, triangles * SCALAR.itemsize * (counts.entries + counts.work_space))
-
-
-def interface_factor(own: int, total: int, ranks: int, triangles: int, *, distributed: bool) -> Cost:
-    """Return the cost of PETSc's factor of the interface, of whose `total` DOFs this rank touches `own`.
-
-    Unless it is `distributed`, each rank factorises the whole. It is about as dense as its largest part, and fills in
-    further at each doubling of the ranks.
-    """
-    size = float(own if distributed else total)
-    entries = size**2 * math.log2(ranks) / 2
-    update = 2 * MACHINE.dense_update if distributed else MACHINE.sparse_update
-    arithmetic = triangles * entries * size / 3 * update * _WIDTH**2
-    set_up = MACHINE.petsc_set_up_overhead + MACHINE.interface_entry * size**2 + arithmetic
-
-    solve = 10 * MACHINE.substitution_overhead + MACHINE.interface_solve_entry * _WIDTH * entries
-    triplet_bytes = 40 + 3 * SCALAR.itemsize
-    return Cost(set_up, solve, triplet_bytes * float(own) ** 2 + 2 * triangles * SCALAR.itemsize * entries)
-
-
-def after_dissection(minimum_degree: Cost) -> Cost:
-    """Estimate the cost of a factor under nested dissection, from its cost under minimum degree.
-
-    Nested dissection gains much only in 3D, where a set-up costs many solves.
-    """
-    set_up, solve, memory = minimum_degree
-    if set_up > 25 * solve:
-        return Cost(0.3 * set_up, 0.5 * solve, 0.4 * memory)
-    return Cost(0.9 * set_up, 0.9 * solve, 0.85 * memory)
+def reduction(ranks: int, entries: float = 1) -> float:
+    """Return the cost of a sum over the ranks of so many entries."""
+    return 2 * math.log2(ranks) * (MACHINE.latency + MACHINE.message_byte * SCALAR.itemsize * entries / 2)

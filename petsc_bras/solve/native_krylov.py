@@ -186,7 +186,7 @@ class NativeKrylov:
                 review *= 2
         iterations = ksp.getIterationNumber() - start
         selector.count(iterations)
-        self.last_cost = iterations * selector.current.iteration_cost
+        self.last_cost = iterations * selector.iteration_cost
 
     def solution(self) -> Array | None:
         if not self._has_started:

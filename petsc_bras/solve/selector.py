@@ -3,19 +3,20 @@
 It follows a break-even rule. It switches when the predicted saving, over the solves that it expects, exceeds the cost
 of the set-up. The analysis that predicts a factor's cost is itself done in stages, each by the same rule.
 
-It reads no clock and does not communicate. Its inputs are counts and predicted costs, on which all ranks agree.
+It reads no clock. Its inputs are counts and predicted costs, on which all ranks agree.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..core.errors import BrasError
-from ..precond.base import Cost, Preconditioner
+from ..precond.base import Cost, Factor, Preconditioner
+from .break_even import Outlook
 from .statistics import NO_GUESS, GuessEffect, Measured, SolveStatistics
 
 #: A factor must be predicted to solve this many times as fast as the iteration.
-LEAST_FACTOR_GAIN = 1.15
+LEAST_FACTOR_GAIN = 1.3
 #: A factor that has not converged in so many iterations is too inaccurate.
 MOST_FACTOR_ITERATIONS = 22
 #: An iterative preconditioner is given up if its first solve costs this many times what was predicted for the last one.
@@ -23,6 +24,11 @@ MOST_FACTOR_ITERATIONS = 22
 PATIENCE = 2
 #: While the initial guess is improving, a switch must pay even if the guess comes to leave only so many iterations.
 ITERATIONS_AFTER_GOOD_GUESS = 1.5
+#: CG often speeds up after a slow stretch. So in choosing a factor, a solve is believed to need at most this many times
+#: the iterations that it has made.
+BELIEVED_REMAINING = 3
+#: A factor is expected to precondition at most so many solves with later values of the matrix.
+MOST_LATER_SOLVES = 20
 
 
 class FactorPolicy(NamedTuple):
@@ -37,19 +43,37 @@ class FactorPolicy(NamedTuple):
         """The limit in bytes."""
         return math.inf if self.mode == "always" else 1e6 * self.megabytes
 
+    def excess(self, memory: float, others: float) -> str:
+        """Return the view's words for a factor that does not fit beside the bytes that other solvers hold."""
+        beside = f" beside the {others / 1e6:.3g} MB of other solvers" if others else ""
+        return f"a factor would take about {memory / 1e6:.3g} MB{beside}, over the limit of {self.megabytes:g}"
 
-class _Outlook(NamedTuple):
-    """What staying with the present preconditioner would cost."""
 
-    #: The cost of each solve, and the number of solves.
-    solve: float
-    solves: float
-    #: The cost of its set-up, if that is still to be done.
-    set_up: float = 0.0
+class _NoIteration(Preconditioner):
+    """Stands for the iterative preconditioner of a system that has none."""
 
-    def saving(self, other: Cost) -> float:
-        """Return what a switch would save, less its set-up."""
-        return self.set_up + self.solves * (self.solve - other.solve) - other.set_up
+    iteration_cost = math.inf
+    usual_iterations = 1
+
+    def __init__(self, statistics: SolveStatistics) -> None:
+        self._statistics = statistics
+
+    def predict(self, iterations: float) -> Cost:
+        return Cost(0, math.inf)
+
+    def set_up(self) -> None:
+        why = self._statistics.failures[Factor.name]
+        raise BrasError(
+            f"This system can be solved only by a factor, and that has failed: {why}. If it is singular, set its null "
+            "space. If memory is short, use more ranks."
+        )
+
+
+def _cost_of(preconditioner: Preconditioner, iterations: float = 0) -> Cost:
+    """Return the cost of a preconditioner that needs no further analysis."""
+    cost = preconditioner.predict(iterations)
+    assert cost is not None
+    return cost
 
 
 def remaining_iterations(done: int, first: float, now: float, goal: float) -> float:
@@ -65,9 +89,8 @@ def reconsider(statistics: SolveStatistics, chosen: Preconditioner, iteration_co
 
     If not, it is no longer preferred. `iteration_cost` is that of an iteration without it.
     """
-    cost = chosen.predict(statistics.solve_cost / iteration_cost)
-    assert cost is not None
-    if _Outlook(statistics.solve_cost, statistics.expected_solves).saving(cost) >= 0:
+    cost = _cost_of(chosen, statistics.solve_cost / iteration_cost)
+    if Outlook(statistics.solve_cost, statistics.expected_solves).saving(cost) >= 0:
         return True
     statistics.preferred = ""
     statistics.tried.discard(chosen.name)
@@ -88,8 +111,10 @@ class Selector:
     ----------
     iterative
         The preconditioners that are not direct, from the cheapest to set up to the strongest. The selector owns them.
+        If there are none, the factor is always used.
     factor
-        The complete factor, or None if the system can have none. It stays the caller's, and may be set up already.
+        The complete factor, or None if the system can have none. It stays the caller's, and may be set up already,
+        for these values or for earlier ones.
     first
         The one to start with, unless the statistics prefer another. By default it is `iterative[0]`.
     """
@@ -97,20 +122,22 @@ class Selector:
     def __init__(
         self,
         iterative: Sequence[Preconditioner],
-        factor: Preconditioner | None,
+        factor: Factor | None,
         policy: FactorPolicy,
         statistics: SolveStatistics,
         *,
         first: Preconditioner | None = None,
     ) -> None:
-        self._by_name = {preconditioner.name: preconditioner for preconditioner in iterative}
-        self._candidates = list(iterative)
-        self._factor = factor
+        self.factor = factor
         self._policy = policy
         self.statistics = statistics
+        #: Whether a factor is made whatever it costs.
+        self._needs_factor = policy.mode == "always" or not iterative
 
+        self.candidates = list(iterative) or [_NoIteration(statistics)]
+        self._by_name = {preconditioner.name: preconditioner for preconditioner in self.candidates}
         #: The iterative preconditioner that is in use, or that would be without the factor.
-        self._iterative = first or self._by_name.get(statistics.preferred, iterative[0])
+        self._iterative = first or self._by_name.get(statistics.preferred, self.candidates[0])
         self._may_switch = True
         #: The iterations of this solve with the present preconditioner.
         self._iterations = 0
@@ -120,25 +147,33 @@ class Selector:
     @property
     def current(self) -> Preconditioner:
         """The preconditioner to use now."""
-        if self._factor is not None and self._factor.is_set_up:
-            return self._factor
+        if self.factor is not None and self.factor.is_set_up:
+            return self.factor
         return self._iterative
+
+    @property
+    def iteration_cost(self) -> float:
+        """The predicted cost of an iteration with the present preconditioner."""
+        current = self.current
+        if current is self.factor:
+            return _cost_of(current).solve
+        return current.iteration_cost
 
     def start_solve(self, *, may_switch: bool) -> None:
         """Choose and set up the preconditioner that suits the solves to come.
 
         Without `may_switch`, as for a fixed number of iterations, it keeps to the iterative one that it has.
         """
-        self._may_switch = may_switch
+        self._may_switch = may_switch or isinstance(self._iterative, _NoIteration)
         self._iterations = 0
-        solves = self.statistics.expected_solves
-        if not may_switch:
-            if self._factor is not None:
-                self._factor.destroy()
-        elif self.current.is_direct:
-            self._reorder_if_it_pays(solves)
-        else:
-            self._switch_before_solve(solves)
+        factor = self.factor
+        if factor is not None and factor.is_set_up and not (may_switch and self._keeps(factor)):
+            factor.destroy()
+
+        if self.current.is_direct:
+            self._reorder_if_it_pays()
+        elif self._may_switch and self.current is not factor:
+            self._switch_before_solve()
         self._set_up_iterative()
 
     def count(self, iterations: int) -> None:
@@ -155,37 +190,52 @@ class Selector:
         if self.current.is_direct:
             return done >= MOST_FACTOR_ITERATIONS and self.fall_back("it is too inaccurate")
 
-        iteration_cost = self.current.iteration_cost
-        whole_solve = (done + remaining) * iteration_cost
-        outlook = _Outlook(remaining * iteration_cost, 1)
+        iteration_cost = self.iteration_cost
+        rest = Outlook(remaining * iteration_cost, 1)
+        believed = Outlook(min(remaining, BELIEVED_REMAINING * done) * iteration_cost, 1)
         why = "the iteration converged slowly"
-        if self._try_factor(outlook, why):
+        if self.current is self.factor:
+            return believed.saving(_cost_of(self.current)) > 0 and self.fall_back(why)
+
+        whole_solve = (done + remaining) * iteration_cost
+        if self._try_factor(self._cheapest_iteration(believed, rest.solve), why):
             self.statistics.restart(whole_solve)
             return True
-        return self._try_stronger(outlook, why, whole_solve, in_solve=True)
+        return self._try_stronger(rest, why, whole_solve, in_solve=True)
 
     def fall_back(self, why: str) -> bool:
-        """Give up the factor for these values, if it is in use, and return whether it was."""
-        factor = self.current
-        if not factor.is_direct:
+        """Replace the factor, if it is in use, and return whether it was.
+
+        It is made again if it was of earlier values, or can be made in another way. Otherwise the iteration returns.
+        """
+        factor = self.factor
+        if factor is None or not factor.is_set_up:
             return False
+        may_be_made_again = not factor.is_direct or factor.find_alternative()
         factor.destroy()
-        self._note_failure(factor, why)
         self._iterations = 0
+
+        if may_be_made_again:
+            self._try_factor(self._outlook(), f"the last factor was given up, as {why}")
+        else:
+            self._note_failure(factor, why)
         self._set_up_iterative()
         return True
 
     def finish_solve(self, guess: GuessEffect = NO_GUESS) -> None:
         """Add the solve to the statistics, and take back a switch that has not paid."""
+        statistics = self.statistics
+        statistics.guess = guess
         to_beat = self._to_beat
         self._to_beat = None
-        self.statistics.guess = guess
-        if self.current.is_direct or not self._iterations:
-            self.statistics.count(None)
+        current = self.current
+        if current is self.factor:
+            statistics.factor_use.count(self._iterations, is_direct=current.is_direct)
+        if current is self.factor or not self._iterations:
+            statistics.count(None)
             return
 
-        statistics = self.statistics
-        found = Measured(self.current.name, self._iterations * self.current.iteration_cost)
+        found = Measured(current.name, self._iterations * current.iteration_cost)
         given_up = statistics.given_up
         statistics.given_up = None
         cost = found.cost
@@ -200,88 +250,140 @@ class Selector:
                 cost = given_up.cost
         statistics.count(cost)
 
-    def _switch_before_solve(self, solves: int) -> None:
+    def _outlook(self) -> Outlook:
+        """Return what the solves to come would cost with the iterative preconditioner."""
+        statistics = self.statistics
         current = self._iterative
-        solve = self.statistics.solve_cost or current.usual_iterations * current.iteration_cost
-        guess = self.statistics.guess
-        if guess.is_improving:
-            solve = min(solve, guess.cost + ITERATIONS_AFTER_GOOD_GUESS * current.iteration_cost)
-        outlook = _Outlook(solve, solves)
+        solve = statistics.solve_cost or current.usual_iterations * current.iteration_cost
+        if statistics.guess.is_improving:
+            solve = min(solve, statistics.guess.cost + ITERATIONS_AFTER_GOOD_GUESS * current.iteration_cost)
+
+        set_up = 0.0
         if not current.is_set_up:
-            own = current.predict(current.usual_iterations)
-            assert own is not None
-            outlook = outlook._replace(set_up=own.set_up)
+            set_up = _cost_of(current, current.usual_iterations).set_up
+        later_solves = min(statistics.total - statistics.solves, MOST_LATER_SOLVES)
+        return Outlook(solve, statistics.expected_solves, set_up, later_solves, statistics.factor_use.first_iterations)
 
+    def _keeps(self, factor: Factor) -> bool:
+        """Return whether a factor that is set up is to serve the next solve."""
+        if factor.is_direct:
+            return True
+        if self._policy.mode == "always":
+            return False
+        return self.statistics.factor_use.is_worth_keeping(_cost_of(factor), self._outlook())
+
+    def _switch_before_solve(self) -> None:
+        outlook = self._outlook()
         why = "its predicted saving exceeds its set-up cost"
-        if self._try_factor(outlook, why):
-            return
         # Another iterative preconditioner would need the guess too.
-        iterating = solve - guess.cost
-        self._try_stronger(outlook._replace(solve=iterating), why, iterating, in_solve=False)
+        iterating = outlook.solve - self.statistics.guess.cost
+        if not self._try_factor(self._cheapest_iteration(outlook, iterating), why):
+            self._try_stronger(Outlook(iterating, outlook.solves, outlook.set_up), why, iterating, in_solve=False)
 
-    def _obstacle(self, factor: Cost, outlook: _Outlook) -> str:
+    def _stronger(self, solve_cost: float) -> Iterator[tuple[Preconditioner, Cost]]:
+        """Yield the untried iterative preconditioners after the present one, with their costs for such a solve."""
+        current = self._iterative
+        for candidate in self.candidates[self.candidates.index(current) + 1 :]:
+            if solve_cost > 0 and candidate.name not in self.statistics.tried:
+                cost = candidate.predict(solve_cost / current.iteration_cost)
+                if cost is not None:
+                    yield candidate, cost
+
+    def _cheapest_iteration(self, outlook: Outlook, solve_cost: float) -> Outlook:
+        """Return what a factor has to beat: this outlook, or that of a stronger iterative preconditioner."""
+        for candidate, cost in self._stronger(solve_cost):
+            if not candidate.replaces_system and outlook._replace(later_solves=0).saving(cost) > 0:
+                outlook = outlook._replace(solve=cost.solve, set_up=cost.set_up)
+        return outlook
+
+    def _obstacle(self, factor: Cost, outlook: Outlook) -> str:
         """Return why such a factor is no choice for any number of solves, or ""."""
+        if self._needs_factor:
+            return ""
         if factor.memory > self._policy.memory_limit:
-            megabytes = factor.memory / 1e6
-            return f"a factor would take about {megabytes:.3g} MB, over the limit of {self._policy.megabytes:g}"
+            return self._policy.excess(factor.memory, 0)
         if LEAST_FACTOR_GAIN * factor.solve > outlook.solve:
             return "a factor would solve no faster"
         return ""
 
-    def _usable_factor(self) -> Preconditioner | None:
+    def _fits(self, factor: Factor, memory: float) -> bool:
+        """Return whether so many bytes fit beside the factors of the other solvers. If not, that is the obstacle."""
+        if self._needs_factor:
+            return True
+        others = factor.memory_of_others()
+        if memory + others <= self._policy.memory_limit:
+            return True
+        self.statistics.obstacle = self._policy.excess(memory, others)
+        return False
+
+    def _usable_factor(self) -> Factor | None:
         """Return the factor, unless there is none, or it is disabled, or it has failed for these values."""
-        if self._factor is None or self._policy.mode == "never" or self._factor.name in self.statistics.failures:
+        if self.factor is None or self.factor.name in self.statistics.failures:
             return None
-        return self._factor
+        if self._policy.mode == "never" and not self._needs_factor:
+            return None
+        return self.factor
 
-    def _try_factor(self, outlook: _Outlook, why: str) -> bool:
-        """Analyse the factor as far as that pays, switch to it if it pays, and return whether it has."""
-        factor = self._usable_factor()
-        if factor is None:
-            return False
-        if self._policy.mode == "always":
-            outlook = _Outlook(math.inf, 1)
-            why = "as asked"
-
+    def _analyse_while_it_pays(self, factor: Factor, outlook: Outlook) -> Cost | None:
+        """Analyse the factor in stages, and return its cost. Return None if it is not worth finding that out."""
         statistics = self.statistics
         while True:
             known = factor.predict(0)
             analysis = factor.next_analysis()
             if analysis is None:
-                break
+                return known
             is_usable_now = known is not None and not self._obstacle(known, outlook)
             if known is not None and is_usable_now and known.set_up - analysis.expected.set_up < analysis.cost:
-                break
+                return known
 
-            statistics.obstacle = self._obstacle(analysis.expected, outlook)
+            expected = analysis.expected._replace(memory=max(analysis.memory, analysis.expected.memory))
+            statistics.obstacle = self._obstacle(expected, outlook)
             # An analysis serves all the values that the matrix will have.
-            if statistics.obstacle or outlook.saving(analysis.expected) < analysis.cost / statistics.value_sets:
-                return False
-            if not self._analyse(factor):
-                return False
+            if statistics.obstacle or outlook.saving(expected) < analysis.cost / statistics.value_sets:
+                return None
+            if not self._fits(factor, expected.memory) or not self._analyse(factor):
+                return None
 
-        assert known is not None
-        statistics.obstacle = self._obstacle(known, outlook)
-        if statistics.obstacle or outlook.saving(known) < 0:
+    def _try_factor(self, outlook: Outlook, why: str) -> bool:
+        """Switch to the factor if that pays, and return whether it has."""
+        factor = self._usable_factor()
+        if factor is None:
             return False
-        return self._switch(factor, why)
+        if self._needs_factor:
+            outlook = Outlook(math.inf, 1)
+            why = "as asked" if self._policy.mode == "always" else "no iteration suits this system"
 
-    def _reorder_if_it_pays(self, solves: int) -> None:
+        cost = self._analyse_while_it_pays(factor, outlook)
+        if cost is None:
+            return False
+        self.statistics.obstacle = self._obstacle(cost, outlook)
+        if self.statistics.obstacle or outlook.saving(cost) < 0 or not self._fits(factor, cost.memory):
+            return False
+        if self._switch(factor, why):
+            return True
+
+        if not factor.find_alternative():
+            return False
+        del self.statistics.failures[factor.name]
+        return self._try_factor(outlook, why)
+
+    def _reorder_if_it_pays(self) -> None:
         """Factorise again in a better order, if the faster solves will pay for that."""
         factor = self._usable_factor()
         analysis = None if factor is None else factor.next_analysis()
         if factor is None or analysis is None:
             return
-        before = factor.predict(0)
-        assert before is not None
-        if _Outlook(before.solve, solves).saving(analysis.expected) < analysis.cost or not self._analyse(factor):
+        before = _cost_of(factor)
+        if Outlook(before.solve, self.statistics.expected_solves).saving(analysis.expected) < analysis.cost:
+            return
+        if not self._fits(factor, before.memory + analysis.memory) or not self._analyse(factor):
             return
 
-        after = factor.predict(0)
-        if after is not None and after.solve < before.solve and after.memory <= self._policy.memory_limit:
+        after = _cost_of(factor)
+        if after.solve < before.solve and self._fits(factor, after.memory):
             self._switch(factor, "ordered again for the many solves so far")
 
-    def _try_stronger(self, outlook: _Outlook, why: str, solve_cost: float, *, in_solve: bool) -> bool:
+    def _try_stronger(self, outlook: Outlook, why: str, solve_cost: float, *, in_solve: bool) -> bool:
         """Switch to a stronger iterative preconditioner if one pays, and return whether it has.
 
         `solve_cost` is that of a whole solve with the present one, which the new one must then beat.
@@ -289,12 +391,9 @@ class Selector:
         current = self._iterative
         statistics = self.statistics
         is_factor_to_come = self._usable_factor() is not None and not statistics.obstacle
-        for candidate in self._candidates[self._candidates.index(current) + 1 :]:
+        for candidate, cost in self._stronger(outlook.solve):
             # A factor would have to be analysed again for a new reduced system.
-            if candidate.name in statistics.tried or (candidate.replaces_system and (in_solve or is_factor_to_come)):
-                continue
-            cost = candidate.predict(outlook.solve / current.iteration_cost) if outlook.solve > 0 else None
-            if cost is None:
+            if candidate.replaces_system and (in_solve or is_factor_to_come):
                 continue
             lost_history = statistics.guess.learning_cost if candidate.replaces_system else 0
             if outlook.saving(cost) < lost_history:
@@ -326,7 +425,9 @@ class Selector:
         self._iterative.destroy()
         self._iterations = 0
         self.statistics.last_switch = f"since solve {self.statistics.total + 1}: {why}"
-        if not preconditioner.is_direct:
+        if preconditioner is self.factor:
+            self.statistics.factor_use.restart()
+        else:
             self._iterative = preconditioner
             self.statistics.preferred = preconditioner.name
         return True
@@ -335,7 +436,7 @@ class Selector:
         """Set up the iterative preconditioner if it is needed. The first is the last resort, so it may raise."""
         if self.current.is_set_up:
             return
-        last_resort = self._candidates[0]
+        last_resort = self.candidates[0]
         if self._iterative is not last_resort:
             try:
                 self._iterative.set_up()
@@ -347,7 +448,7 @@ class Selector:
 
     def _note_failure(self, preconditioner: Preconditioner, why: str) -> None:
         self.statistics.failures[preconditioner.name] = why
-        if not preconditioner.is_direct:
+        if preconditioner is not self.factor:
             self.statistics.tried.add(preconditioner.name)
         if not self.current.is_direct:
             self.statistics.last_switch = ""
@@ -359,14 +460,17 @@ class Selector:
         if current.is_direct:
             return f"step: {current.name}, {statistics.last_switch}; {current.describe()}"
 
+        if current is self.factor:
+            return f"step: iteration with the factor of an earlier matrix; {current.describe()}"
+
         notes = [f"the {name} has failed: {why}" for name, why in statistics.failures.items()]
-        if self._factor is None:
+        if self.factor is None:
             notes.append("only CG on stored cells that are the operator can switch to a factor")
         elif self._policy.mode == "never":
             notes.append("no factor is wanted")
         elif not self._may_switch:
             notes.append("its settings rule out a factor")
-        elif self._factor.name not in statistics.failures:
+        elif self.factor.name not in statistics.failures:
             notes.append(statistics.obstacle or "a factor is not yet predicted to save its set-up cost")
         return "; ".join([f"step: {current.name}", *notes])
 

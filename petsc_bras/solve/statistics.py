@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from .break_even import FactorUse
+
 #: A declared constant Jacobian is expected to serve this many times the solves that it has served so far.
 CONSTANT_JACOBIAN_FACTOR = 6
 #: A recent mean is that of about so many solves.
@@ -61,6 +63,7 @@ class SolveStatistics:
         self.solve_cost = 0.0
         #: The initial guess of the last solve. Its cost is part of `solve_cost`.
         self.guess = NO_GUESS
+        self.factor_use = FactorUse()
         self._solves_before = 0
         self._samples = 0
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from ..precond.direct import DirectFactor
-from ..precond.factor.interface import PackageOptions
+from ..precond.factor.package import PackageOptions
 from ..reduce.base import ReducedSystem
 from ..solve.selector import FactorPolicy
 from ..solve.statistics import SolveStatistics
@@ -13,7 +13,7 @@ from .context import Context
 from .options import Option
 
 FACTOR = Option("pc_bras_factor", "auto", "Whether to factorise the reduced system", ("auto", "always", "never"))
-MEMORY = Option("pc_bras_factor_memory", 512.0, "The most megabytes that auto may spend on that factor, on a rank")
+MEMORY = Option("pc_bras_factor_memory", 512.0, "The most megabytes that auto may spend on all factors of a rank")
 HISTORY = Option("pc_bras_history", 16, "The most earlier solutions to keep for the initial guess", limits=(0, 256))
 OPTIONS = (FACTOR, MEMORY, HISTORY)
 
@@ -48,7 +48,7 @@ class ValuesInUse(NamedTuple):
     factor: DirectFactor | None
 
     def destroy(self) -> None:
-        """Free the factor of these values, and start counting solves for the next."""
+        """Mark the factor as that of earlier values, and start counting solves for the next."""
         if self.factor is not None:
-            self.factor.destroy()
+            self.factor.outdate()
         self.statistics.renew()

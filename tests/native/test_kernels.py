@@ -187,9 +187,11 @@ def test_the_iterations(kernels, method):
     assert close(ksp.getConvergenceHistory()[1:], norms, 1e-10)
 
 
-@pytest.mark.parametrize("sides", [1, 2])
-def test_fronts(kernels, sides):
+@pytest.mark.parametrize(("sides", "is_definite"), [(1, True), (1, False), (2, True)])
+def test_fronts(kernels, sides, is_definite):
     rng, matrices, dofs = cells(6)
+    if not is_definite:  # The block of the odd DOFs is negated, which makes the matrix quasi-definite.
+        matrices[(dofs[:, :, None] * dofs[:, None]) % 2 == 1] *= -1
     matrices += (sides - 1) * np.triu(matrices, 1) / 3
     dofs = np.unique(dofs, return_inverse=True)[1].reshape(dofs.shape).astype(np.int32)
     size = dofs.max() + 1
@@ -198,11 +200,13 @@ def test_fronts(kernels, sides):
     assert graph.fronts(np.arange(size), size) is None
     plan = graph.fronts(rng.permutation(size), np.inf)
     piece = fronts.Piece(*(to_lanes(a, kernels.lanes) for a in (dofs, lower(matrices), lower(adjoint(matrices)))))
-    factors, roots = plan.factorise([piece], np.argsort(plan.order).astype(np.int32), sides)
+    factors, signs, roots = plan.factorise([piece], np.argsort(plan.order).astype(np.int32), sides)
     (x, t), b = plan.vectors(), random(rng, size)
     for first, second, solved in ((0, -1, matrix), (-1, 0, adjoint(matrix))):
         x[:size] = b[plan.order]
         plan.forward(factors[first], x, t)
+        if not is_definite:
+            x[:size] *= signs
         plan.backward(factors[second], x, t)
         assert close(x[:size], np.linalg.solve(solved, b)[plan.order], 1e-11)
         assert not roots

@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 
 from petsc_bras.bench.problems.meshes import unit_mesh
 from petsc_bras.precond import costs
-from petsc_bras.precond.direct import count_factor
+from petsc_bras.precond.factor.analysis import count_factor
 
 from cases import mass
 from helpers import SOLVERS, events, make_ksp, traced_peak
@@ -55,15 +55,15 @@ def sparse_cholesky_counts(solver, dofs):
 
 def test_the_predicted_factor_is_the_one_that_is_made(matrix):
     _, solver = solver_of(matrix)
-    factor = solver.selector._factor
+    factor = solver.selector.factor
     factor.analyse()
     estimate = factor.next_analysis().expected
     factor.analyse()
     prediction = factor.predict(0)
 
     # Small fronts are merged, which stores some zeros.
-    counts = count_factor(factor._plan.fronts, factor._system.indices())
-    entries, updates = sparse_cholesky_counts(solver, factor._plan.dofs)
+    counts = count_factor(factor.analysis.plan.fronts)
+    entries, updates = sparse_cholesky_counts(solver, factor.analysis.plan.dofs)
     assert entries <= counts.entries < 1.7 * entries
     assert 0.8 * updates < counts.updates < 2 * updates
 

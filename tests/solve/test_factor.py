@@ -182,7 +182,7 @@ def test_petscs_packages_can_be_chosen(make, options, package, shared_folder):
 
 def test_a_petsc_without_amd_or_metis_orders_by_its_own(monkeypatch):
     for name in ("MINIMUM_DEGREE", "DISSECTION"):
-        monkeypatch.setattr(f"petsc_bras.precond.direct.{name}", "nd")
+        monkeypatch.setattr(f"petsc_bras.precond.factor.analysis.{name}", "nd")
     problem = Grid.of(12, 2)
     assert check(make_ksp(problem.operator(), FAST, pc_bras_factor="always"), problem) == 1
 
@@ -193,13 +193,16 @@ PARALLEL_PACKAGES = ["mumps" if PETSc.Sys.hasExternalPackage("mumps") else ""]
 @pytest.mark.parametrize("package", PACKAGES if COMM.size == 1 else PARALLEL_PACKAGES)
 def test_the_view_gives_the_size_of_a_factor_whoever_has_made_it(package, shared_folder):
     problem = Grid.of(20, 2)
+    choices = [{"bras_factor_pc_factor_mat_solver_type": package} if package else {"bras_factor_pc_type": "redundant"}]
+    if COMM.size == 1:
+        choices.append({})
     sizes = []
-    for options in ({}, {"bras_factor_pc_factor_mat_solver_type": package} if package else {}):
+    for options in choices:
         ksp = make_ksp(problem.operator(), FAST | options, pc_bras_factor="always")
         check(ksp, problem)
         sizes.append(re.findall(r"ordering, (\S+) MB", view_of(ksp, shared_folder)))
     if not package:  # Each rank has a copy of the interface's factor, whose size PETSc does not tell.
-        assert sizes == [[], []]
+        assert sizes == [[]]
         return
 
     # A factor holds at least the matrix's triangle on the skeleton, and no more than about its band.

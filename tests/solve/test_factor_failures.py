@@ -28,17 +28,17 @@ STAGES = [
     "factor.supervariables.Supervariables.estimate",
     "factor.supervariables.Supervariables.fronts",
     "factor.supervariables.Graph.fronts",
-    "direct.count_factor",
+    "factor.analysis.count_factor",
     "factor.supervariables.Supervariables.dofs",
     "factor.multifrontal.Fronts.vectors",
     "factor.multifrontal.Fronts.factorise",
     "direct.noise",
 ]
 if COMM.size > 1:
-    STAGES += ["factor.interface.reserve", "factor.multifrontal._both_triangles"]
+    STAGES += ["factor.interface.reserve", "factor.multifrontal._root_matrix", "factor.dense._factorise"]
 
 
-def out_of_memory(*unused):
+def out_of_memory(*unused, **more):
     raise MemoryError("no room")
 
 

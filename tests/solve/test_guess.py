@@ -297,8 +297,8 @@ def test_a_solve_that_fails_after_a_guess_is_made_again_without_one(monkeypatch,
 
 def test_a_smooth_loop_needs_no_factor_where_unrelated_loads_get_one(monkeypatch, shared_folder):
     monkeypatch.setattr("petsc_bras.precond.costs.cells_product", lambda cells, n: 2e4)
-    monkeypatch.setattr("petsc_bras.precond.costs.factor", lambda *unused: Cost(2e7, 3e5))
-    monkeypatch.setattr("petsc_bras.precond.costs.interface_factor", lambda *unused, **more: Cost(0, 0))
+    monkeypatch.setattr("petsc_bras.precond.factor.forecast.local_factor", lambda *unused: Cost(2e7, 3e5))
+    monkeypatch.setattr("petsc_bras.precond.factor.forecast.interface", lambda *unused, **more: Cost(0, 0))
     for history, step in ((16, "step: iteration"), (0, "step: factor")):
         loop = Loop("mass", pc_bras_factor="auto", pc_bras_history=history)
         loop.run(range(150))

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from petsc_bras import BrasError
-from petsc_bras.precond.base import Analysis, Cost, Preconditioner
+from petsc_bras.precond.base import Analysis, Cost, Factor
 from petsc_bras.solve.selector import MOST_FACTOR_ITERATIONS, FactorPolicy, Selector, reconsider, remaining_iterations
 from petsc_bras.solve.statistics import CONSTANT_JACOBIAN_FACTOR, SolveStatistics
 
 pytestmark = pytest.mark.arrays
 
 
-class Method(Preconditioner):
+class Method(Factor):
     """It takes `iterations` for each solve, predicts `promised`, and adds up what it has `spent`."""
 
     iteration_cost = 1.0
@@ -41,6 +41,10 @@ class Method(Preconditioner):
         if self.fails:
             raise BrasError("as told")
         self.is_set_up = True
+
+    def destroy(self):
+        self.is_set_up = False
+        self.is_direct = self.name == "factor"
 
 
 def selector_of(iterative, factor=None, mode="auto", megabytes=1.0):
@@ -128,8 +132,9 @@ def test_a_factor_that_has_failed_is_tried_again_only_for_new_values():
 def test_a_slow_solve_switches_if_the_rest_of_it_pays_for_the_factor():
     selector = selector_of([Method("iteration", 30)], Method("factor", 10, set_up=500))
     selector.start_solve(may_switch=True)
-    assert not selector.review(24, 400)
-    assert selector.review(48, 600)
+    assert not selector.review(24, 6000)  # One slow stretch proves little.
+    assert not selector.review(192, 400)
+    assert selector.review(192, 600)
     assert "converged slowly" in selector.describe()
 
 
@@ -162,15 +167,6 @@ def test_it_is_taken_back_if_the_weaker_one_then_proves_slower_still():
     assert run(selector, 3) == ["weak", "strong", "strong"]
 
 
-def test_values_that_change_often_pay_for_no_set_up():
-    factor = Method("factor", 1, set_up=200)
-    selector = selector_of([Method("iteration", 30)], factor)
-    for _ in range(100):
-        run(selector, 3)
-        selector.statistics.renew()
-    assert factor.set_ups == 0
-
-
 def test_values_that_have_served_many_solves_are_expected_to_again():
     factor = Method("factor", 1, set_up=200)
     selector = selector_of([Method("iteration", 30)], factor)
@@ -193,3 +189,68 @@ def test_another_reduced_system_is_kept_only_if_new_values_will_pay_for_it(solve
 def test_the_remaining_iterations_of_a_geometric_sequence():
     assert remaining_iterations(10, 3.0, 3 * 0.5**10, 3 * 0.5**25) == pytest.approx(15)
     assert remaining_iterations(10, 3.0, 1e-9, 1e-8) == 0
+
+
+def test_a_slow_solve_takes_a_stronger_iteration_if_that_is_cheaper_than_the_factor():
+    selector = selector_of([Method("weak", 900), Method("strong", 20, set_up=50)], Method("factor", 1, set_up=200))
+    selector.start_solve(may_switch=True)
+    assert selector.review(192, 700)
+    assert selector.current.name == "strong"
+
+
+def test_the_limit_holds_for_all_factors_together():
+    factor = Method("factor", 1, memory=6e5)
+    factor.memory_of_others = lambda: 5e5
+    selector = selector_of([Method("iteration", 30)], factor)
+    assert set(run(selector, 9)) == {"iteration"}
+    assert "0.6 MB beside the 0.5 MB of other solvers, over the limit of 1" in selector.describe()
+    factor.memory_of_others = lambda: 3e5
+    assert run(selector, 1) == ["factor"]
+
+
+def test_a_factor_that_fails_in_one_way_is_made_in_another():
+    factor = Method("factor", 1, fails=True)
+
+    def find_alternative():
+        factor.fails = False
+        return True
+
+    factor.find_alternative = find_alternative
+    assert run(selector_of([Method("iteration", 30)], factor, "always"), 1) == ["factor"]
+    assert factor.set_ups == 2
+
+
+def test_a_system_without_an_iteration_gets_its_factor_or_an_error():
+    assert run(selector_of([], Method("factor", 1, set_up=1e9, memory=1e12), "never"), 2) == ["factor"] * 2
+    with pytest.raises(BrasError, match=r"only by a factor.*as told"):
+        run(selector_of([], Method("factor", 1, fails=True)), 1)
+
+
+def newton_loop(iterative, set_up, growth, steps=300):
+    """Return the total cost if each solve has new values, and an old factor takes `growth` more iterations for each."""
+    factor = Method("factor", 1, set_up=set_up)
+    selector = selector_of(iterative, factor)
+    age = 0
+    for _ in range(steps):
+        selector.start_solve(may_switch=True)
+        age = 0 if factor.is_direct else age + 1
+        method = selector.current
+        iterations = 1 + growth * age if method is factor else method.iterations
+        selector.count(iterations)
+        factor.spent += iterations
+        selector.finish_solve()
+        factor.outdate()
+        selector.statistics.renew()
+    return factor.spent
+
+
+@pytest.mark.parametrize("set_up", [3, 30, 300])
+@pytest.mark.parametrize("growth", [1, 4, 500])
+def test_an_old_factor_is_renewed_about_as_often_as_the_best_fixed_lag_would(set_up, growth):
+    best = min(300 * (set_up / lag + 1 + growth * (lag - 1) / 2) for lag in range(1, 99))
+    assert newton_loop([], set_up, growth) < 1.4 * best
+
+
+def test_a_factor_that_no_single_solve_pays_for_is_made_for_those_with_later_values():
+    assert newton_loop([Method("iteration", 60)], 200, 1) < 300 * 60 / 2
+    assert newton_loop([Method("iteration", 60)], 200, 500) < 300 * 60 + 1000

@@ -1,7 +1,8 @@
 /* The numeric factorisation, straight from the cells' matrices. Each front is assembled from the cells that reach it
    first and from its children's Schur complements. BLAS does the large updates.
 
-   The lower triangle of A and that of A^H are held as two sides, of which a Hermitian matrix needs only the first. */
+   The lower triangle of A and that of A^H are held as two sides, of which a Hermitian matrix needs only the first.
+   That is factorised as L D L^H with D = diag(+-1). In a front with a negative pivot, the second side holds L D. */
 #include "fronts.h"
 
 /* Some cells of the matrix, in lanes. */
@@ -28,10 +29,18 @@ typedef struct {
   int32_t       *next;      /* the cell after each cell in its list, or -1 */
   int32_t       *place;     /* scratch: each DOF's row in the present front */
   int32_t       *waiting;   /* scratch: the fronts whose Schur complements are on the stack */
+  int8_t        *sign;      /* D; 1 on entry */
   scalar        *dense[2];  /* for each side, the present front, by columns */
   scalar        *stack[2];  /* for each side, the Schur complements that await their parents */
   scalar        *factor[2]; /* L and V */
 } Work;
+
+/* The state of the present front. */
+typedef struct {
+  count   n;         /* its rows */
+  int8_t *sign;      /* D on its pivots */
+  int     is_signed; /* whether one of its pivots so far is negative */
+} Front;
 
 enum {
   SMALL_UPDATE = 6000, /* below this many multiplications, a call of BLAS costs more than it saves */
@@ -158,39 +167,55 @@ static void update(Gemm *gemm, count n, count first, count from, count to, scala
 }
 
 /* Updates columns [from, to) of each side of the present front with the factors' columns [first, from). */
-static void update_sides(const Work *w, count n, count first, count from, count to)
+static void update_sides(const Work *w, const Front *front, count first, count from, count to)
 {
   for (count side = 0; side < w->sides; side++) {
-    update(w->gemm, n, first, from, to, w->dense[side], w->dense[w->sides - 1 - side]);
+    const count other = front->is_signed ? 1 : w->sides - 1 - side;
+
+    update(w->gemm, front->n, first, from, to, w->dense[side], w->dense[other]);
   }
+}
+
+/* Copies column j of L D to the second side. At the front's first negative pivot, it also copies the earlier ones. */
+static void keep_signed_column(const Work *w, Front *front, count j)
+{
+  const count n = front->n;
+
+  if (!front->is_signed) memcpy(w->dense[1], w->dense[0], j * n * sizeof(scalar));
+  front->is_signed = 1;
+  for (count i = j; i < n; i++) w->dense[1][j * n + i] = front->sign[j] * w->dense[0][j * n + i];
 }
 
 /* Turns columns [first, last) of the present front into those of the factors, by recursive halving. Returns whether all
    their pivots were usable. */
-static int eliminate_columns(const Work *w, count n, count first, count last)
+static int eliminate_columns(const Work *w, Front *front, count first, count last)
 {
+  const count n = front->n;
+
   if (last - first > 1) {
     const count middle = (first + last) / 2;
-    const int   usable = eliminate_columns(w, n, first, middle);
+    const int   usable = eliminate_columns(w, front, first, middle);
 
     if (!usable) return 0;
-    update_sides(w, n, first, middle, last);
-    return eliminate_columns(w, n, middle, last);
+    update_sides(w, front, first, middle, last);
+    return eliminate_columns(w, front, middle, last);
   }
 
   const scalar pivot = w->dense[0][first * (n + 1)];
-  const double root  = sqrt(w->sides == 1 ? REAL(pivot) : sqrt(ABS2(pivot)));
+  const double root  = sqrt(w->sides == 1 ? fabs(REAL(pivot)) : sqrt(ABS2(pivot)));
   if (!(root > 0 && root < INFINITY)) return 0;
+  if (w->sides == 1 && REAL(pivot) < 0) front->sign[first] = -1;
 
   /* The diagonal entries are pivot / root in L, and root in V. Each side is divided by the other's conjugate. */
   const scalar inverses[2] = {w->sides == 1 ? 1 / root : root / pivot, 1 / root};
   for (count side = 0; side < w->sides; side++) {
     scalar      *column = w->dense[side] + first * n;
-    const scalar scale  = CONJ(inverses[1 - side]);
+    const scalar scale  = front->sign[first] * CONJ(inverses[1 - side]);
 
     column[first] = inverses[side];
     for (count i = first + 1; i < n; i++) column[i] *= scale;
   }
+  if (front->is_signed || front->sign[first] < 0) keep_signed_column(w, front, first);
   return 1;
 }
 
@@ -249,9 +274,10 @@ count factorise(const Fronts *f, const Work *w)
     w->waiting[waiting++] = s;
 
     /* Eliminate its pivots. */
-    const int usable = eliminate_columns(w, n, 0, k);
+    Front     front  = {n, w->sign + f->first[s], 0};
+    const int usable = eliminate_columns(w, &front, 0, k);
     if (!usable) return 0;
-    update_sides(w, n, 0, k, n);
+    update_sides(w, &front, 0, k, n);
     store_front(f, w, s, k, n);
   }
   return 1;

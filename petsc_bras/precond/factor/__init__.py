@@ -1,1 +1,1 @@
-"""The direct factor of a reduced system. Each rank eliminates its own DOFs, and PETSc factorises the interface."""
+"""The direct factor of a reduced system. Each rank eliminates its own DOFs, and all solve the interface together."""

@@ -17,7 +17,7 @@ from ...core.numbering import Numbering
 from ...native.fronts import Fronts, Graph
 from ...native.kernels import Array, by_cell, kernels
 from ...native.plugin import INDEX, SCALAR
-from ..costs import FactorCounts
+from .forecast import FactorCounts
 
 #: PETSc's name of an ordering that is quick to find. Without that package there is PETSc's own "nd".
 MINIMUM_DEGREE = "amd" if PETSc.Sys.hasExternalPackage("amd") else "nd"
@@ -82,6 +82,8 @@ class Supervariables:
             is_interface[ghosts] &= keys[ghosts] != 0
             #: The number of owned DOFs that other ranks need. Those DOFs are never eliminated here.
             self.owned_interface = int(is_interface[: numbering.size].sum())
+            #: The number of all this rank's DOFs that are not eliminated here.
+            self.interface = int(is_interface.sum())
             self._find(np.where(is_interface, -1 - keys, keys), is_interface, indices)
 
     def _find(self, keys: Array, is_interface: Array, indices: Sequence[Array]) -> None:
@@ -113,6 +115,7 @@ class Supervariables:
         return FactorCounts(
             entries=entries,
             fronts=size / max(2 * weight, 8),
+            front_rows=entries / 4,
             front_entries=3 * entries,
             updates=0.5 * width_cubed / thickness**3,
             work_space=separator_entries,
@@ -133,6 +136,12 @@ class Supervariables:
         whole = Graph(self._adjacency, self._graph.weights, 0).fronts(fronts.order, math.inf)
         assert whole is not None
         return whole
+
+    def row_lengths(self, fronts: Fronts) -> Array:
+        """Return the entries in the row of each DOF, in the order of their elimination."""
+        weights = self._graph.weights
+        lengths = self._adjacency @ weights
+        return np.repeat(lengths[fronts.order], weights[fronts.order])
 
     def dofs(self, fronts: Fronts) -> Array:
         """Return the local DOFs in the order of their elimination."""
