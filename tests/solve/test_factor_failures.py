@@ -35,7 +35,7 @@ STAGES = [
     "direct.noise",
 ]
 if COMM.size > 1:
-    STAGES += ["factor.interface.reserve", "factor.multifrontal._root_matrix", "factor.dense._factorise"]
+    STAGES += ["factor.interface.reserve", "factor.dense.add_blocks", "factor.dense._factorise"]
 
 
 def out_of_memory(*unused, **more):
