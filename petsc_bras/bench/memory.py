@@ -49,6 +49,10 @@ class Peak:
             return
         self._base = resident()
 
+    def of_worst_rank(self) -> float:
+        """Return the largest of the ranks' own peaks so far. Collective."""
+        return max(self._comm.allgather(_megabytes("VmHWM") - self._base))
+
     def megabytes(self) -> float:
         """Return the peak so far. Collective."""
         return self._comm.allreduce(_megabytes("VmHWM") - self._base)

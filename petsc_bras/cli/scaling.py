@@ -2,6 +2,7 @@
 
 strong and weak time the solvers of one problem. communication counts the mass solvers' iterations, messages and
 reductions, which ranks that share cores do not disturb, and gives a cost model from them.
+methods counts the memory and the traffic of the iteration and of each kind of factor, and forecasts them on many ranks.
 Started plainly, this runs each rank count in turn through mpiexec; started under MPI, it uses the ranks that it has.
 """
 
@@ -15,7 +16,7 @@ from ..bench.scaling import measure, model, report
 from ..core.errors import together
 from . import arguments, launching
 
-_DEFAULT_RANKS = {"strong": (1, 2), "weak": (1, 2), "communication": (1, 2, 4, 8, 16)}
+_DEFAULT_RANKS = {"strong": (1, 2), "weak": (1, 2), "communication": (1, 2, 4, 8, 16), "methods": (1, 2, 4, 8, 16)}
 
 
 def _parser(program: str) -> arguments.Parser:
@@ -23,14 +24,23 @@ def _parser(program: str) -> arguments.Parser:
     usual = model.Machine()
     studies = arguments.choice(measure.STUDIES)
     problems = arguments.choice(measure.PROBLEMS)
-    parser.add_argument("--study", type=studies, default="strong", help="strong (default), weak or communication")
-    parser.add_argument("--problem", type=problems, default="mass", help="mass (default), mixed-poisson or biharmonic")
-    parser.add_argument("--dim", type=int, choices=(2, 3), help="default 3, and 2 for biharmonic")
-    parser.add_argument("--degree", type=arguments.count, default=2, help="of N1curl, BDM or Q, by problem (default 2)")
     parser.add_argument(
-        "--dofs", type=arguments.count, default=100_000, help="in all, or if weak on each rank (default 1e5)"
+        "--study", type=studies, default="strong", help="strong (default), weak, communication or methods"
     )
-    launching.add_rank_flags(parser, "1 2, or for communication 1 2 4 8 16")
+    parser.add_argument(
+        "--problem", type=problems, default="mass", help="mass (default), time-loop, mixed-poisson or biharmonic"
+    )
+    parser.add_argument("--dim", type=int, choices=(2, 3), help="default 3, and 2 for biharmonic")
+    parser.add_argument(
+        "--degree", type=arguments.count, default=2, help="of N1curl, Lagrange, BDM or Q, by problem (default 2)"
+    )
+    parser.add_argument(
+        "--dofs",
+        type=arguments.count,
+        default=100_000,
+        help="in all, or for weak and methods on each rank (default 1e5)",
+    )
+    launching.add_rank_flags(parser, "1 2, or for the counts 1 2 4 8 16")
     launching.add_folder_flags(parser, Path("results/scaling"))
     parser.add_argument(
         "--latency", type=arguments.positive, default=usual.latency, help="the model's, in s (%(default)g)"

@@ -25,6 +25,8 @@ class Machine:
     row_byte: float = 0.05
     #: One pass over a vector: for each entry.
     vector_entry: float = 0.35
+    #: A projection on the history, with its share of the compression: for each entry of the basis.
+    history_entry: float = 0.42
 
     #: Finding the supervariables and their graph: for each DOF of each cell.
     graph_index: float = 35
@@ -76,8 +78,8 @@ class Machine:
 
     #: Python's share in one stage of making a factor.
     factor_stage_overhead: float = 4e5
-    #: Python's share in one initial guess.
-    guess_overhead: float = 6e4
+    #: Python's share in a projection on the history, and in its update.
+    history_overhead: float = 6e4
     #: Python's share in one substitution.
     substitution_overhead: float = 2e4
     #: PETSc's share in one iteration on the interface.
@@ -95,6 +97,8 @@ MACHINE = Machine()
 WIDTH = SCALAR.itemsize / 8
 #: A rank exchanges messages with about so many others, if there are enough.
 USUAL_NEIGHBOURS = 8
+#: A guess reads or writes about so many vectors, beside its basis.
+GUESS_VECTOR_PASSES = 10
 #: The iterations that CG on the interface is expected to take.
 INTERFACE_ITERATIONS = 12
 
@@ -116,9 +120,14 @@ def vector_passes(size: float, passes: float) -> float:
     return MACHINE.vector_entry * WIDTH * size * passes
 
 
+def history(size: float, vectors: int) -> float:
+    """Return the cost of projecting on a history of so many vectors, and of keeping that up to date."""
+    return MACHINE.history_overhead + MACHINE.history_entry * WIDTH * size * vectors
+
+
 def guess(size: float, vectors: int, product: float) -> float:
     """Return the cost of a guess from so many vectors, without Python's share, given that of a product."""
-    return product + vector_passes(size, 1.2 * vectors + 10)
+    return product + MACHINE.history_entry * WIDTH * size * vectors + vector_passes(size, GUESS_VECTOR_PASSES)
 
 
 def exchange(ranks: int, entries: float) -> float:
@@ -132,3 +141,8 @@ def exchange(ranks: int, entries: float) -> float:
 def reduction(ranks: int, entries: float = 1) -> float:
     """Return the cost of a sum over the ranks of so many entries."""
     return 2 * math.log2(ranks) * (MACHINE.latency + MACHINE.message_byte * SCALAR.itemsize * entries / 2)
+
+
+def iteration_messages(ranks: int, shared: float) -> float:
+    """Return the cost of communication in one iteration of CG, on a rank that shares so many DOFs with others."""
+    return 2 * exchange(ranks, shared) + reduction(ranks)

@@ -48,8 +48,8 @@ class DirectFactor(Factor):
         self.analysis = PatternAnalysis(system, memory_limit)
         self._factor: MultifrontalFactor | None = None
         self._ordering = ""
-        #: What has been learnt from failures.
-        self._may_iterate = True
+        #: The solvers of the interface that are not to be used, such as one that has failed.
+        self.excluded: set[Method] = set()
         self._has_met_bad_pivot = False
         #: The method of the last set-up, and whether pivoting might mend what went wrong with it.
         self._method = Method.LOCAL
@@ -68,9 +68,10 @@ class DirectFactor(Factor):
             return [Method.LOCAL]
         if is_chosen:
             return [Method.PACKAGE]
-        if self._may_iterate and self._system.is_hermitian:
-            return [Method.DENSE, Method.ITERATION, Method.PACKAGE]
-        return [Method.DENSE, Method.PACKAGE]
+        methods = [Method.DENSE, Method.PACKAGE]
+        if self._system.is_hermitian:
+            methods.append(Method.ITERATION)
+        return [method for method in methods if method not in self.excluded]
 
     def _choose(self, *, after_dissection: bool = False) -> tuple[Method, Cost]:
         """Return the best method and its cost. That includes the one iteration which a solve still takes."""
@@ -174,7 +175,7 @@ class DirectFactor(Factor):
 
     def find_alternative(self) -> bool:
         if self._method is Method.ITERATION:
-            self._may_iterate = False
+            self.excluded.add(Method.ITERATION)
             return True
         if self._may_need_pivoting and HAS_MUMPS and not self._needs_pivoting and not self._options.names_a_package:
             self._has_met_bad_pivot = True

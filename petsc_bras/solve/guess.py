@@ -249,7 +249,7 @@ class InitialGuess:
         if sequence is None or sequence.history is None:
             return NO_GUESS
         return GuessEffect(
-            self._cost + costs.MACHINE.guess_overhead,
+            self._cost + costs.MACHINE.history_overhead,
             sequence.statistics.is_improving,
             sequence.statistics.learning_cost,
         )

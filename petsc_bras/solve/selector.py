@@ -69,7 +69,7 @@ class _NoIteration(Preconditioner):
         )
 
 
-def _cost_of(preconditioner: Preconditioner, iterations: float = 0) -> Cost:
+def cost_of(preconditioner: Preconditioner, iterations: float = 0) -> Cost:
     """Return the cost of a preconditioner that needs no further analysis."""
     cost = preconditioner.predict(iterations)
     assert cost is not None
@@ -89,7 +89,7 @@ def reconsider(statistics: SolveStatistics, chosen: Preconditioner, iteration_co
 
     If not, it is no longer preferred. `iteration_cost` is that of an iteration without it.
     """
-    cost = _cost_of(chosen, statistics.solve_cost / iteration_cost)
+    cost = cost_of(chosen, statistics.solve_cost / iteration_cost)
     if Outlook(statistics.solve_cost, statistics.expected_solves).saving(cost) >= 0:
         return True
     statistics.preferred = ""
@@ -156,7 +156,7 @@ class Selector:
         """The predicted cost of an iteration with the present preconditioner."""
         current = self.current
         if current is self.factor:
-            return _cost_of(current).solve
+            return cost_of(current).solve
         return current.iteration_cost
 
     def start_solve(self, *, may_switch: bool) -> None:
@@ -195,7 +195,7 @@ class Selector:
         believed = Outlook(min(remaining, BELIEVED_REMAINING * done) * iteration_cost, 1)
         why = "the iteration converged slowly"
         if self.current is self.factor:
-            return believed.saving(_cost_of(self.current)) > 0 and self.fall_back(why)
+            return believed.saving(cost_of(self.current)) > 0 and self.fall_back(why)
 
         whole_solve = (done + remaining) * iteration_cost
         if self._try_factor(self._cheapest_iteration(believed, rest.solve), why):
@@ -260,7 +260,7 @@ class Selector:
 
         set_up = 0.0
         if not current.is_set_up:
-            set_up = _cost_of(current, current.usual_iterations).set_up
+            set_up = cost_of(current, current.usual_iterations).set_up
         later_solves = min(statistics.total - statistics.solves, MOST_LATER_SOLVES)
         return Outlook(solve, statistics.expected_solves, set_up, later_solves, statistics.factor_use.first_iterations)
 
@@ -270,7 +270,7 @@ class Selector:
             return True
         if self._policy.mode == "always":
             return False
-        return self.statistics.factor_use.is_worth_keeping(_cost_of(factor), self._outlook())
+        return self.statistics.factor_use.is_worth_keeping(cost_of(factor), self._outlook())
 
     def _switch_before_solve(self) -> None:
         outlook = self._outlook()
@@ -373,13 +373,13 @@ class Selector:
         analysis = None if factor is None else factor.next_analysis()
         if factor is None or analysis is None:
             return
-        before = _cost_of(factor)
+        before = cost_of(factor)
         if Outlook(before.solve, self.statistics.expected_solves).saving(analysis.expected) < analysis.cost:
             return
         if not self._fits(factor, before.memory + analysis.memory) or not self._analyse(factor):
             return
 
-        after = _cost_of(factor)
+        after = cost_of(factor)
         if after.solve < before.solve and self._fits(factor, after.memory):
             self._switch(factor, "ordered again for the many solves so far")
 

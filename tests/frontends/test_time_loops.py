@@ -132,3 +132,34 @@ def test_a_time_loop_switches_and_with_a_constant_jacobian_sooner(factor, step, 
         moments.append(switched.index(True))
     assert_same(*fields)
     assert 0 < moments[1] < moments[0]
+
+
+def diffused(options, steps=300):
+    """Return the drift of the total heat under backward Euler in an insulated square, and the mean iterations."""
+    space = fd.FunctionSpace(unit_mesh(2, 16, perturb=0.15), "CG", 2)
+    x, y = fd.SpatialCoordinate(space.mesh())
+    old = fd.Function(space).interpolate(fd.exp(-50 * ((x - 0.5) ** 2 + (y - 0.3) ** 2)))
+    new = old.copy(deepcopy=True)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    form = (u * v + fd.Constant(1e-4) * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+    solver = fd.LinearVariationalSolver(
+        fd.LinearVariationalProblem(form, old * v * fd.dx, new), solver_parameters=options
+    )
+
+    weights = fd.assemble(v * fd.dx)
+    totals = []
+    iterations = []
+    for _ in range(steps):
+        totals.append(COMM.allreduce(weights.dat.data_ro @ old.dat.data_ro))
+        solver.solve()  # Firedrake solves for the correction to the last solution.
+        iterations.append(solver.snes.ksp.its)
+        old.assign(new)
+    return np.ptp(totals) / totals[0], np.mean(iterations)
+
+
+def test_the_guess_serves_firedrakes_residuals_and_conserves_as_well_as_stock_cg():
+    ours = FAST | {"ksp_rtol": 1e-6, "pc_bras_factor": "never", "ksp_bras_pairs": "never"}
+    stock = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc", "ksp_norm_type": "unpreconditioned"}
+    drift, iterations = diffused(ours)
+    assert iterations < diffused(ours | {"pc_bras_history": 0}, 10)[1] / 3
+    assert drift <= diffused(stock | {"ksp_rtol": 1e-6})[0]

@@ -8,9 +8,12 @@ from reduced_systems import FAST, HYBRID, Grid, both, check
 
 from petsc_bras.native.fronts import Fronts
 from petsc_bras.precond.base import Cost
+from petsc_bras.precond.direct import DirectFactor
 from petsc_bras.precond.factor import forecast
-from petsc_bras.precond.factor.forecast import Method
+from petsc_bras.precond.factor.forecast import InterfaceCounts, Method
 from petsc_bras.precond.factor.package import HAS_MUMPS
+from petsc_bras.solve.selector import FactorPolicy, Selector
+from petsc_bras.solve.statistics import SolveStatistics
 
 from darcy import Darcy
 from helpers import COMM, Problem, close, distributed, events, make_ksp, random, vector_of, view_of, whole
@@ -116,3 +119,40 @@ def test_the_factor_of_earlier_values_preconditions_later_ones(shared_folder, co
     assert 1 <= events("BRASFactorise") - before <= 3
     assert max(counts[15:]) < counts[0] / 3
     assert "the factor of an earlier matrix" in view_of(ksp, shared_folder)
+
+
+def least_bytes(method, size):
+    """What the worst rank certainly holds for the interface. MUMPS was seen to gather 8.5 bytes for each entry."""
+    return {Method.DENSE: 8 * size.total**2, Method.ITERATION: 16 * size.own**2, Method.PACKAGE: 8.5 * size.entries}[
+        method
+    ]
+
+
+@pytest.mark.parametrize("ranks", [64, 1024, 10_000])
+@pytest.mark.parametrize("may_iterate", [True, False])
+def test_on_many_ranks_no_method_is_chosen_that_would_pass_the_limit(ranks, may_iterate, monkeypatch):
+    problem = Grid.of(8)
+    ksp = make_ksp(problem.operator(), FAST)
+    ksp.setUp()
+    solver = ksp.getPythonContext().solver
+    factor = solver.selector.factor
+    while factor.next_analysis() is not None:
+        factor.analyse()
+    if not may_iterate:
+        factor.excluded.add(Method.ITERATION)
+
+    chosen = []
+    monkeypatch.setattr(DirectFactor, "set_up", lambda self: chosen.append(self._choose()[0]))
+    outcomes = set()
+    for own in (30, 300, 1120, 3000, 30_000):
+        size = InterfaceCounts(ranks, ranks * own // 2, own, float(ranks) * own**2)
+        factor.analysis.interface = size
+        statistics = SolveStatistics()
+        statistics.count(1e18)  # No factor could be slower than this.
+        Selector(solver.selector.candidates[:1], factor, FactorPolicy("auto", 512), statistics).start_solve(
+            may_switch=True
+        )
+        outcomes.add(bool(chosen))
+        if chosen:
+            assert least_bytes(chosen.pop(), size) <= 512e6
+    assert outcomes == {True, False}

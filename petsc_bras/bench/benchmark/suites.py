@@ -8,7 +8,7 @@ from pathlib import Path
 from ..blocks import biharmonic_calls_case, biharmonic_case, mixed_calls_case, mixed_poisson_case
 from ..campaign import Case
 from ..results import Record
-from . import loops
+from . import factors, interface, loops
 from .beside_ngsolve import ngsolve_case
 from .mass import explicit_case, loop_case, many_vectors_case, mass_case, tensor_case
 from .totals import totals_case
@@ -28,6 +28,8 @@ SUITES = (
     "mixed-poisson",
     "biharmonic",
     "ngsolve",
+    "factors",
+    "interface",
 )
 #: The published spaces. In 2D, N1curl and N2curl are RT and BDM turned by a right angle.
 _PUBLISHED_FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT")}
@@ -216,6 +218,8 @@ def cases(
         *_mixed_cases(meshes),
         *_biharmonic_cases(),
         *_ngsolve_cases(ngsolve, quick),
+        *factors.cases(),
+        *interface.cases(),
     ]
     if quick:
         everything = [_shrunk(case) for case in everything]

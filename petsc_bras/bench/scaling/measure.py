@@ -8,15 +8,18 @@ from petsc4py import PETSc
 
 from ...core.errors import BrasError
 from .. import blocks
+from ..benchmark import loops
+from ..benchmark.ratios import FAST
 from ..campaign import Case
 from ..problems import mass, meshes
 from ..repeats import REPEATS
 from ..results import Record
 from ..timing import Bench, Options, compare_warm
+from .methods import methods_case
 
 COMM = MPI.COMM_WORLD
-STUDIES = ("strong", "weak", "communication")
-PROBLEMS = ("mass", "mixed-poisson", "biharmonic")
+STUDIES = ("strong", "weak", "communication", "methods")
+PROBLEMS = ("mass", "time-loop", "mixed-poisson", "biharmonic")
 FAMILY = "N1curl"
 _SOLVERS = {
     "ICC": mass.SOLVERS["ICC"],
@@ -29,12 +32,24 @@ _SHORT_SOLVE = 2
 _LONG_SOLVE = 10
 #: The cost of an initial guess changes from solve to solve, and so would not cancel.
 _NO_GUESS = {"pc_bras_history": 0}
+#: The solves of a time loop. Each rank holds its part of all their loads.
+_LOOP_SOLVES = 100
+
+
+def _time_loop_case(dim: int, degree: int, dofs: int) -> Record:
+    """Time transport by SSPRK3, with our default solver and with CG, ICC and PETSc's own guess."""
+    recording = loops.record_case("transport", "smooth", "Lagrange", dim, degree, dofs, _LOOP_SOLVES)
+    solvers = loops.solvers_for(recording)
+    runs = loops.compare(recording, {label: solvers[label] for label in (FAST, "Fischer 3")})
+    return {"dofs": recording.system.space.dim(), "runs": [dataclasses.asdict(run) for run in runs]}
 
 
 def timing_case(problem: str, dim: int, degree: int, dofs: int, weak: bool) -> Record:
     """Time the solvers of one of the PROBLEMS. With `weak`, `dofs` is for each rank."""
     if weak:
         dofs *= COMM.size
+    if problem == "time-loop":
+        return _time_loop_case(dim, degree, dofs)
     if problem == "mixed-poisson":
         return blocks.mixed_poisson_case(degree, dim, dofs, ("selfp-full", "triangular", "bras_hybridization"))
     if problem == "biharmonic":
@@ -105,8 +120,10 @@ def case(study: str, problem: str, dim: int | None, degree: int, dofs: int) -> C
         dim = 3
 
     arguments: dict[str, Any] = {"dim": dim, "degree": degree, "dofs": dofs}
-    if study != "communication":
+    if study in ("strong", "weak"):
         return Case(study, timing_case, {"problem": problem, **arguments, "weak": study == "weak"})
     if problem != "mass":
-        raise BrasError("The communication study is of mass solves. Leave out --problem.")
+        raise BrasError(f"The {study} study is of mass solves. Leave out --problem.")
+    if study == "methods":
+        return Case(study, methods_case, {"family": FAMILY, **arguments})
     return Case(study, communication_case, arguments)

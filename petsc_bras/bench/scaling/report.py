@@ -9,7 +9,7 @@ from ..campaign import by_case, ranks_of
 from ..plots import grid, line, save
 from ..results import Record
 from ..tables import section, write_csv
-from . import model
+from . import methods, model
 
 _MARKERS = "os^v"
 
@@ -71,6 +71,32 @@ def _count_figure(title: str, rows: Sequence[Record], predicted: Sequence[Record
     return figure
 
 
+def _write_methods(records: Sequence[Record], name: str, title: str, folder: Path) -> str:
+    """Write the plot and the CSV file of the study of the methods, and return its sections of the report."""
+    rows = [row for record in records for row in methods.counted_rows(record)]
+    modelled = []
+    if ranks_of(records[-1]) > 1:
+        modelled = list(methods.modelled_rows(records[-1]))
+
+    figure, axes = grid(1, 3, title)
+    _panel(axes[0, 0], rows, "method", "peak (MB)", logarithmic=True)
+    axes[0, 0].set(title="measured, on the worst rank")
+    if modelled:
+        factors = [row for row in modelled if row["method"] != methods.ITERATION]
+        _panel(axes[0, 1], factors, "method", "peak (MB)", logarithmic=True)
+        _panel(axes[0, 2], modelled, "method", "solve (ms)", logarithmic=True)
+        for panel in axes[0, 1:]:
+            panel.set(title="MODEL, not measured")
+    save(figure, folder / f"{name}.png")
+    write_csv(folder / f"{name}.csv", rows)
+
+    note = (
+        "The worst rank's counts. A factor's peak and set-up come on top of the iteration's. PETSc's log does not see "
+        f"the messages inside MUMPS, nor the reductions that Python makes. ![plot]({name}.png)"
+    )
+    return section(title, rows, note) + section("The solver's forecast (not a measurement)", modelled)
+
+
 def _write_study(records: Sequence[Record], machine: model.Machine, folder: Path) -> str:
     """Write the plot and the CSV file of one case on ascending rank counts, and return its sections of the report."""
     problem = records[0]["problem"]
@@ -78,8 +104,10 @@ def _write_study(records: Sequence[Record], machine: model.Machine, folder: Path
     words = (problem.get("problem", "mass"), f"{problem['dim']}D", f"p{problem['degree']}", str(problem["dofs"]))
     name = results.file_name(study, *words)
     title = f"{study}: {', '.join(words)} DOFs"
-    if study == "weak":
+    if study in ("weak", "methods"):
         title += " a rank"
+    if study == "methods":
+        return _write_methods(records, name, title, folder)
 
     rows = _rows(records)
     note = f"![plot]({name}.png)"
