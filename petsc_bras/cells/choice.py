@@ -26,7 +26,7 @@ def _scaled_condition_number(matrix: Array) -> float:
     return float(np.linalg.cond(matrix / root / root[:, None]))
 
 
-def _neighbours(group: CellGroup, cells: Array, index_count: int) -> Array:
+def neighbours(group: CellGroup, cells: Array, index_count: int) -> Array:
     """Return the cells that share a DOF with any of `cells`, those included."""
     marked = np.zeros(index_count, bool)
     marked[group.dofs[cells]] = True
@@ -76,7 +76,7 @@ def _median_gain(group: CellGroup, sample: Array, index_count: int) -> float:
 
     condition = max(_scaled_condition_number(matrix) for matrix in group.matrices(sample))
     if condition > WELL_CONDITIONED:
-        nearby = _neighbours(group, sample, index_count)
+        nearby = neighbours(group, sample, index_count)
         return float(np.median([_gain(group, cell, nearby) for cell in sample]))
     return 1.0
 

@@ -119,6 +119,13 @@ class Elements:
     fields: Array | None = None
     #: The form's kinds of interior-facet term, if any. They are folded into the cells, and may leave a remainder.
     facet_terms: str = ""
+    #: Whether the form is known to differentiate its test function, which a mass form does not.
+    has_derivatives: bool = False
+    #: The number of consecutive rows that belong to one node, or 0 if the front end does not know.
+    block_size: int = 0
+    #: If those rows are the directions of a displacement, returns the (nodes, directions) coordinates of the owned
+    #: nodes. Collective.
+    coordinates: Callable[[], Array] | None = None
     #: Why the record has no cells, if so. Some of its fields alone may have them.
     refusal: BrasError | None = None
     #: Given this record with some rows left out of `lgmap`, returns the record of the fields that remain. Collective.

@@ -63,7 +63,7 @@ class Library:
         self.apply_blocks = _declare(c.apply_blocks, _A, _N, _N, _A, _A, result=_REAL)
         self.store_blocks = _declare(c.store_blocks, _A, _N, _N, _N, _N, _A, _A)
         self.scale_blocks = _declare(c.scale_blocks, _A, _N, _N, _N, _A, _A, _A)
-        self.unpack_blocks = _declare(c.unpack_blocks, _A, _N, _A, _A)
+        self.unpack_blocks = _declare(c.unpack_blocks, _A, _N, _N, _A, _A)
         # dense.c
         self.apply_dense = _declare(c.apply_dense, _N, _N, _A, _A, _N, _A, _A)
         self.orient = _declare(c.orient, _N, _N, _N, _N, _A, *_CSR, _A, _A)
@@ -76,6 +76,11 @@ class Library:
         self.gram = _declare(c.gram, _N, _N, _A, _A)
         self.fit = _declare(c.fit, _N, _N, _N, _A, _A, _A, _A, _A)
         self.accumulate = _declare(c.accumulate, _N, _A, _A, _A)
+        # extension.c
+        self.reorder_triangles = _declare(c.reorder_triangles, _N, _N, _A, _A, _A)
+        self.extension_blocks = _declare(c.extension_blocks, _N, _N, _N, _A, _A, _A)
+        self.apply_extension = _declare(c.apply_extension, _A, _N, _N, _A, _A, result=_REAL)
+        self.apply_restriction = _declare(c.apply_restriction, _A, _N, _N, _A, _A, result=_REAL)
         # fronts.c
         self.factorise = _declare(c.factorise, _A, _A, result=_N)
         # cell_inverses.c

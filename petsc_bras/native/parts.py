@@ -172,10 +172,11 @@ class Blocks(Part):
         arrays = [index, data, self._shared, self.paired]
         super().__init__(form.name.lower().replace("_", " "), using.c.apply_blocks, batches, header, arrays)
 
-    def unpack(self) -> Array:
-        """Return the cells' lower triangles in lanes, by rows. Only for the encodings of M."""
-        values = aligned((self.units, triangle(self._n), self._lanes))
-        self._c.unpack_blocks(self._struct, self.units, panel_order(self._n), values)
+    def unpack(self, span: slice = slice(None)) -> Array:
+        """Return the lower triangles of the batches `span` in lanes, by rows. Only for the encodings of M."""
+        first, last, _ = span.indices(self.units)
+        values = aligned((last - first, triangle(self._n), self._lanes))
+        self._c.unpack_blocks(self._struct, first, last, panel_order(self._n), values)
         return values
 
     def share(self, shared: Array | None) -> None:

@@ -40,6 +40,10 @@ class Preconditioner:
     name = ""
     #: Whether it is a complete factor, with which one iteration should be enough.
     is_direct = False
+    #: Whether rounding can make it indefinite or not finite, so that a Krylov method breaks down.
+    may_break_down = False
+    #: Whether no eigenvalue of the preconditioned matrix is below 1.
+    is_bounded_below = False
     #: Whether setting it up replaces the reduced system. That can be done only between solves.
     replaces_system = False
     #: The predicted nanoseconds of one iteration with it, the product with the reduced matrix included.
@@ -98,6 +102,7 @@ class Factor(Preconditioner):
 
     name = "factor"
     is_direct = True
+    may_break_down = True
 
     def outdate(self) -> None:
         """Note that the matrix has new values. A factor that is set up stays so, but is no longer direct."""

@@ -1,11 +1,13 @@
 """BRAS as the preconditioner of -ksp_type bras: on the skeleton, on pairs of cells, or on the whole system."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..cells.fast.summed import SummedCells
+from ..core.inner import destroy
 from ..core.probe import times
 from ..core.true_operator import TrueOperator
 from ..native.kernels import Array
@@ -36,7 +38,10 @@ def iteration_cost(cells: SummedCells) -> float:
 class Bras(Preconditioner):
     """BRAS on the skeleton. Its values are computed with those of the reduced system, so it needs no set-up."""
 
-    def __init__(self, cells: SummedCells) -> None:
+    is_bounded_below = True
+
+    def __init__(self, cells: SummedCells, usual_iterations: float = 0) -> None:
+        self.usual_iterations = usual_iterations
         self.name = "iteration on pairs" if cells.in_pairs else "iteration"
         self.iteration_cost = iteration_cost(cells)
         self.native = cells.inverse
@@ -92,6 +97,8 @@ class WholeBras(Bras):
     ----------
     assembled
         X as a matrix, or None to apply it from the cells.
+    coarse
+        BRAS with a coarse space, to use on the skeleton in place of BRAS alone. This object sets it up and destroys it.
     altered
         The rows of the operator that the cells do not describe, if they are known.
     removes_null_space
@@ -104,6 +111,7 @@ class WholeBras(Bras):
         operator: TrueOperator,
         *,
         assembled: PETSc.Mat | None,
+        coarse: Preconditioner | None,
         altered: AlteredRows | None,
         removes_null_space: bool,
     ) -> None:
@@ -114,9 +122,31 @@ class WholeBras(Bras):
         self._assembled = assembled
         self._altered = altered
         self._removes_null_space = removes_null_space
+        self._coarse = coarse
+        if coarse is not None:
+            self.name = coarse.name
+            self.is_bounded_below = False
+
+    def set_up(self) -> None:
+        if self._coarse is not None:
+            self._coarse.set_up()
+        self.is_set_up = True
+
+    def describe(self) -> str:
+        return "" if self._coarse is None else self._coarse.describe()
+
+    def inner(self) -> PETSc.PC | None:
+        return None if self._coarse is None else self._coarse.inner()
+
+    def destroy(self) -> None:
+        super().destroy()
+        destroy(self._coarse)
 
     def _apply_x(self, r: Array, y: Array) -> None:
-        if self._assembled is None:
+        if self._coarse is not None:
+            on_skeleton = functools.partial(self._coarse.apply, adjoint=False)
+            self._condensation.precondition(r, y, self._operator.diagonal, on_skeleton)
+        elif self._assembled is None:
             self._condensation.precondition(r, y, self._operator.diagonal)
         else:
             y[:] = times(self._assembled, r)

@@ -76,6 +76,13 @@ class Machine:
     #: Applying that factor, for the same.
     incomplete_solve_entry: float = 1.3
 
+    #: Assembling the matrix of the coarse space and setting up algebraic multigrid on it: for each entry.
+    multigrid_set_up_entry: float = 200
+    #: One cycle of that, for the same.
+    multigrid_cycle_entry: float = 6
+
+    #: Python's share in one application of the coarse space.
+    coarse_overhead: float = 3e4
     #: Python's share in one stage of making a factor.
     factor_stage_overhead: float = 4e5
     #: Python's share in a projection on the history, and in its update.
@@ -99,6 +106,8 @@ WIDTH = SCALAR.itemsize / 8
 USUAL_NEIGHBOURS = 8
 #: A guess reads or writes about so many vectors, beside its basis.
 GUESS_VECTOR_PASSES = 10
+#: A multigrid cycle exchanges values with the neighbours about so many times.
+MULTIGRID_EXCHANGES = 12
 #: The iterations that CG on the interface is expected to take.
 INTERFACE_ITERATIONS = 12
 
@@ -113,6 +122,21 @@ def on_worst_rank(comm: MPI.Intracomm, *values: float) -> list[float]:
 def cells_product(cells: int, dofs: int) -> float:
     """Return the cost of a product with so many cells of so many DOFs each."""
     return cells * (MACHINE.cell_dof * dofs + MACHINE.cell_entry * dofs * dofs) * WIDTH**2
+
+
+def dual_cells_product(cells: int, dual: int, primal: int) -> float:
+    """Return the cost of the dual inverses, the restriction and the extension of so many cells with these DOFs."""
+    if not dual:
+        return 0.0
+    transfer = MACHINE.cell_dof * (dual + primal) + 2 * MACHINE.cell_entry * dual * primal
+    return cells_product(cells, dual) + cells * transfer * WIDTH**2
+
+
+def multigrid(entries: float, ranks: int) -> tuple[float, float]:
+    """Return the costs of setting up algebraic multigrid and of one cycle, for a rank with so many entries."""
+    set_up = MACHINE.petsc_set_up_overhead + MACHINE.multigrid_set_up_entry * WIDTH * entries
+    messages = MULTIGRID_EXCHANGES * exchange(ranks, 0)
+    return set_up, MACHINE.coarse_overhead + MACHINE.multigrid_cycle_entry * WIDTH * entries + messages
 
 
 def vector_passes(size: float, passes: float) -> float:

@@ -4,7 +4,7 @@ The remaining DOFs are the skeleton. The cells' storage holds the factors of the
 complements. If the cells are negative definite, the skeleton's system is that of minus the operator.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -68,9 +68,14 @@ class Condensation:
         for interior, source, _ in self._interiors(y, y):
             interior.recover(f, source, x)
 
-    def precondition(self, b: Array, x: Array, fixed_diagonal: Array) -> None:
-        """Set x = X b on all rows of the whole system. The interior DOFs are solved for exactly."""
-        if isinstance(self._kept, slice):
+    def precondition(
+        self, b: Array, x: Array, fixed_diagonal: Array, on_skeleton: Callable[[Array, Array], None] | None = None
+    ) -> None:
+        """Set x = X b on all rows of the whole system. The interior DOFs are solved for exactly.
+
+        `on_skeleton(r, y)` adds the approximate solution for r to y. By default it is BRAS.
+        """
+        if isinstance(self._kept, slice) and on_skeleton is None:
             self.cells.precondition(b, x, fixed_diagonal)
             return
 
@@ -78,7 +83,7 @@ class Condensation:
         y = self._zeros()
         x.fill(0)
         self.reduce(b, r)
-        self.cells.inverse.add(r, y)
+        (on_skeleton or self.cells.inverse.add)(r, y)
         self.recover(b, y, x)
         x[self._fixed] = b[self._fixed] / fixed_diagonal
 

@@ -23,6 +23,7 @@ from .native_krylov import NativeKrylov
 from .pipeline import Pipeline
 from .refinement import Outcome
 from .selector import Selector
+from .singular import SingularSolves
 
 
 def cell_mismatch(condensation: Condensation, operator: TrueOperator) -> float:
@@ -59,6 +60,8 @@ class MassSolver:
         What `cell_mismatch` returns, or None if the cells do not store M.
     altered
         The rows that the cells do not describe, if they are known. The solver destroys this, and the selector.
+    null
+        Orthonormal rows that span the null space of the cells' sum. There may be none.
     method
         "cg", "chebyshev" or "richardson".
     """
@@ -73,6 +76,7 @@ class MassSolver:
         *,
         mismatch: float | None,
         altered: AlteredRows | None,
+        null: Array,
         method: str,
     ) -> None:
         self.operator = operator
@@ -83,6 +87,10 @@ class MassSolver:
         self._condensation = condensation
         self.cells_match_operator = is_match(mismatch)
         operator.is_hermitian = self.cells_match_operator
+
+        self._singular = None
+        if len(null) and self.cells_match_operator:
+            self._singular = SingularSolves(operator, null, self.cells.diagonal)
 
         self._scales = scales = self._find_scales(fields)
         self._krylov = NativeKrylov(
@@ -129,7 +137,8 @@ class MassSolver:
         if not self.cells_match_operator:
             start[self.operator.rows] = np.sqrt(np.abs(self.operator.diagonal))
         # The least eigenvalue is 1 if X was made from the operator's own element matrices.
-        low_is_one = self.cells_match_operator and self.cells.bounded_below
+        self.selector.start_solve(may_switch=False)
+        low_is_one = self.cells_match_operator and self.cells.bounded_below and self.selector.current.is_bounded_below
         self._krylov.find_bounds(method, start, self.operator.matrix, low_is_one=low_is_one)
 
     @property
@@ -158,6 +167,9 @@ class MassSolver:
 
         `has_changed` probes the operator. It is None if every change shows in the operator's state.
         """
+        given_b = b
+        if self._singular is not None:
+            b = self._singular.in_range(b)
         residual = b
         if ksp.getInitialGuessNonzero():
             residual = self._initial_residual(b, x, adjoint=adjoint)
@@ -170,8 +182,13 @@ class MassSolver:
 
         outcome = self._pipeline.solve(b, x, residual, make_test, adjoint=adjoint, has_changed=has_changed)
         self.selector.finish_solve(self.guess.effect)
+        if self._singular is not None:
+            x[:] = self._singular.in_range(x)
+            tolerance = max(ksp.rtol * loop.norm(ksp, given_b), ksp.atol)
+            if outcome is Outcome.CONVERGED and not self._singular.has_solution(given_b, x, tolerance):
+                outcome = Outcome.STALLED
         if outcome is Outcome.STALLED:
-            true_residual = self.operator.residual(b, x, adjoint=adjoint)
+            true_residual = given_b - self.operator.times(x, adjoint=adjoint)
             ksp.setResidualNorm(loop.norm(ksp, true_residual))
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
         return outcome

@@ -155,8 +155,8 @@ class NativeKrylov:
         self._iteration.aim(self._diagonal, target.fraction * least, squares)
 
     def _iterate(self, ksp: PETSc.KSP, *, tighten: bool) -> None:
-        """Iterate from zero until the KSP has a reason. After a breakdown with the factor, start again without it."""
-        load = self.load.copy() if self._selector.current.is_direct else None
+        """Iterate from zero until the KSP has a reason. After a breakdown, start again with a weaker preconditioner."""
+        load = self.load.copy() if self._selector.can_fall_back else None
         self._iteration.start(self.bounds, tighten=tighten)
         self._run(ksp)
 

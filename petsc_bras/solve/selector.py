@@ -167,7 +167,7 @@ class Selector:
         self._may_switch = may_switch or isinstance(self._iterative, _NoIteration)
         self._iterations = 0
         factor = self.factor
-        if factor is not None and factor.is_set_up and not (may_switch and self._keeps(factor)):
+        if factor is not None and factor.is_set_up and not (self._may_switch and self._keeps(factor)):
             factor.destroy()
 
         if self.current.is_direct:
@@ -203,14 +203,20 @@ class Selector:
             return True
         return self._try_stronger(rest, why, whole_solve, in_solve=True)
 
-    def fall_back(self, why: str) -> bool:
-        """Replace the factor, if it is in use, and return whether it was.
+    @property
+    def can_fall_back(self) -> bool:
+        """Whether the present preconditioner could cause a breakdown, and a weaker one could then take its place."""
+        return self.current.may_break_down and self.current is not self.candidates[0]
 
-        It is made again if it was of earlier values, or can be made in another way. Otherwise the iteration returns.
+    def fall_back(self, why: str) -> bool:
+        """Replace the present preconditioner, if it `can_fall_back`, and return whether it has been replaced.
+
+        A factor is made again if it was of earlier values, or can be made in another way. Otherwise the iteration
+        returns.
         """
         factor = self.factor
         if factor is None or not factor.is_set_up:
-            return False
+            return self._return_to_first(why)
         may_be_made_again = not factor.is_direct or factor.find_alternative()
         factor.destroy()
         self._iterations = 0
@@ -219,6 +225,19 @@ class Selector:
             self._try_factor(self._outlook(), f"the last factor was given up, as {why}")
         else:
             self._note_failure(factor, why)
+        self._set_up_iterative()
+        return True
+
+    def _return_to_first(self, why: str) -> bool:
+        failed = self._iterative
+        if not self.can_fall_back:
+            return False
+        failed.destroy()
+        self._iterative = self.candidates[0]
+        self._iterations = 0
+        self._to_beat = None
+        self.statistics.preferred = ""
+        self._note_failure(failed, why)
         self._set_up_iterative()
         return True
 

@@ -11,6 +11,7 @@ from ..core.operators import conjugated
 from ..frontends.finding import ORIGINAL
 from ..native import plugin
 from ..native.kernels import kernels
+from ..precond.coarse.bddc import Bddc
 from ..solve.mass import MassSolver
 from ..solve.refinement import Outcome
 from .cells import describe_match
@@ -170,10 +171,13 @@ class BrasKSP(Context):
         if cells.in_pairs:
             line += ", with cells in pairs"
         yield line
-        if storage != "aij":
+        current = solver.selector.current
+        if storage != "aij" and current.name != Bddc.name:
             yield f"X: {cells.describe(cells.inverse)}"
         yield solver.guess.describe()
         yield solver.selector.describe()
+        if current.name == Bddc.name and current.is_set_up:
+            yield current.describe()
 
     def inner(self) -> PETSc.PC | None:
         if self.solver is None:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from ..cells.fast.cellwise import CellSystem, prefers_rows
 from ..cells.fast.summed import SummedCells
 from ..cells.fast.tensor import TensorSystem, is_worthwhile
+from ..cells.stiffness import Stiffness, stiffness_of
 from ..core.elements import Elements, Factors, no_factors
 from ..core.errors import BrasError
 from ..frontends.firedrake.solvers import is_declared_constant
@@ -28,6 +29,7 @@ class MassSettings(NamedTuple):
 
     weights: str
     storage: str
+    coarse: str
     #: None under any other KSP.
     request: Request | None
 
@@ -62,6 +64,7 @@ class MassCells:
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
         self.weights: CacheEntry[Weights] = cache.entry(Depends.PATTERN)
+        self._stiffness: CacheEntry[Stiffness] = cache.entry(Depends.VALUES)
         #: The source that was last read.
         self.source: Source | None = None
         #: Whether `auto` storage has passed over the tensor structure that it would otherwise use.
@@ -73,6 +76,12 @@ class MassCells:
         source = self._cache.source(pc.getOperators()[1], pc, functools.partial(self._choose_factors, pc, settings))
         self.source = source
         return source, self.weights.get(lambda: Weights(source, settings.weights))
+
+    def stiffness(self, source: Source) -> Stiffness:
+        """Return the stiffness of the source that was last read. Under tensor storage it counts as a mass matrix's."""
+        if source.factors is not None:
+            return Stiffness(1, is_nodal=False)
+        return self._stiffness.get(lambda: stiffness_of(source.elements))
 
     def avoid_tensor_storage(self) -> None:
         """Make the next `read` take dense element matrices in place of their tensor-product factors."""
@@ -87,6 +96,8 @@ class MassCells:
         avoids_tensor = self._avoids_tensor
         self._avoids_tensor = False
         self._passed_over_tensor = False
+        if settings.coarse == "always":
+            return None
         if settings.storage != "auto" or settings.weights not in ("auto", "diagonal") or elements.factors is None:
             return None
         try:

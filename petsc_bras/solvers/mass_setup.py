@@ -3,21 +3,29 @@
 import functools
 from dataclasses import dataclass, field
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..cells.fast.cellwise import CellSystem
-from ..core.cell_matrix import cells_of
+from ..cells.fast.summed import SummedCells
+from ..cells.stiffness import Stiffness
+from ..core.cell_matrix import cell_matrix_of, cells_of
 from ..core.errors import BrasError
 from ..core.fields import RowFields, row_fields
 from ..core.inner import destroy
 from ..core.probe import fixed_diagonal
 from ..core.true_operator import TrueOperator
 from ..native import plugin
+from ..native.fronts import Piece
+from ..native.kernels import Array
+from ..native.plugin import SCALAR
 from ..precond.altered import AlteredRows
 from ..precond.base import Preconditioner
 from ..precond.bras import Bras, BrasOnPairs, WholeBras, iteration_cost
+from ..precond.coarse.bddc import Bddc, CoarseSpace
 from ..precond.direct import DirectFactor
 from ..reduce.condensation import Condensation
+from ..reduce.null_space import pins
 from ..solve.guess import HistorySettings, Sequence
 from ..solve.mass import MassSolver, cell_mismatch, is_match
 from ..solve.selector import Selector, give_up, reconsider
@@ -26,7 +34,14 @@ from .cells import Disagreement, Weights, constrained_diagonal
 from .context import SETUP_EVENT
 from .freshness import Cache, CacheEntry, Depends, Source
 from .mass_cells import MassCells, MassSettings, Request, expects_many_solves, make_storage
-from .mass_inverse import InverseBuilder
+from .mass_coarse import (
+    allows_coarse_space,
+    coarse_space_may_mend,
+    is_fixed_coarse_space_wanted,
+    make_coarse_space,
+    null_vectors,
+)
+from .mass_inverse import SAME_CELLS, InverseBuilder, SharedProduct
 from .selection import SelectionSettings, ValuesInUse
 
 
@@ -37,6 +52,10 @@ class _Skeleton:
     condensation: Condensation
     #: None if this system can have no factor.
     factor: DirectFactor | None
+    #: None if it can have no coarse space.
+    coarse: CoarseSpace | None
+    #: Whether the cells, with their present values, have no X. They may then be singular.
+    lacks_bras: bool = False
     fields: RowFields | None = None
     #: The earlier solves, by whether the cells matched the operator in them.
     sequences: dict[bool, dict[bool, Sequence]] = field(default_factory=dict)
@@ -48,6 +67,26 @@ class _Skeleton:
 def _stores_mass(source: Source) -> bool:
     """Return whether the storage can apply M. Tensor storage can apply only some forms."""
     return source.factors is None or source.factors.mass() is not None
+
+
+def _pins(condensation: Condensation, null: Array) -> list[Piece]:
+    """Return what makes the skeleton's matrix regular, given the operator's null vectors."""
+    if not len(null):
+        return []
+    on_skeleton = null[:, condensation.cells.layout.kept]
+    return [pins(condensation.reduced, condensation.reduced_diagonal(), on_skeleton)]
+
+
+def _coarse(
+    skeleton: _Skeleton, stiffness: Stiffness, null: Array, settings: MassSettings, *, may_switch: bool
+) -> Bddc | None:
+    """Return BRAS with a coarse space, if the solver may use that. A solver that cannot switch must decide now."""
+    if skeleton.coarse is None:
+        return None
+    is_required = skeleton.lacks_bras or (not may_switch and is_fixed_coarse_space_wanted(stiffness, settings))
+    if not is_required and (not may_switch or skeleton.coarse.cells.in_pairs):
+        return None
+    return Bddc(skeleton.coarse, stiffness, null, is_required=is_required, may_factorise_all=False)
 
 
 class SolverBuilder:
@@ -62,6 +101,7 @@ class SolverBuilder:
         self._statistics: CacheEntry[SolveStatistics] = cache.entry(Depends.PATTERN)
         self._skeleton: CacheEntry[_Skeleton] = cache.entry(Depends.PATTERN)
         self._values: CacheEntry[ValuesInUse] = cache.entry(Depends.VALUES)
+        self._shared: CacheEntry[SharedProduct] = cache.entry(Depends.MATRICES)
         self.solver: CacheEntry[MassSolver] = cache.entry(Depends.MATRICES)
 
     def build(self, pc: PETSc.PC, settings: MassSettings, selection: SelectionSettings) -> MassSolver:
@@ -74,8 +114,8 @@ class SolverBuilder:
 
         assembled = None
         if settings.storage == "aij":
-            assembled = self._inverses.inverse.get(lambda: self._inverses.build(pc, settings)).storage
-        skeleton = self._filled_skeleton(source, weights, settings, selection)
+            assembled = self._inverses.inverse.get(lambda: self._inverses.build(pc, settings, selection)).storage
+        skeleton = self._filled_skeleton(pc, source, weights, settings, selection)
         condensation = skeleton.condensation
 
         operator = self._true_operator(pc, source)
@@ -94,29 +134,70 @@ class SolverBuilder:
             is_expected = altered is not None and altered.are_constraints
             self._disagreement.note(self._cache, source, pc, mismatch, expected=is_expected)
 
-        if is_match(mismatch) and assembled is None:
-            selector = Selector(self._on_skeleton(skeleton, request), skeleton.factor, selection.policy, statistics)
+        stiffness = self._cells.stiffness(source)
+        null = np.zeros((0, source.numbering.size), SCALAR)
+        if skeleton.lacks_bras or stiffness.is_stiff:
+            self._share_product(pc, source, condensation)
+            null = null_vectors(pc, condensation.cells.diagonal)
+        if skeleton.factor is not None:
+            skeleton.factor.pins = _pins(condensation, null)
+
+        may_switch = is_match(mismatch) and request.method == "cg"
+        coarse = _coarse(skeleton, stiffness, null, settings, may_switch=may_switch)
+        is_on_skeleton = is_match(mismatch) and assembled is None
+        if is_on_skeleton:
+            alone = self._on_skeleton(skeleton, request, stiffness)
+            with_coarse: Preconditioner | None = coarse
         else:
-            whole = WholeBras(
-                condensation, operator, assembled=assembled, altered=altered, removes_null_space=not is_match(mismatch)
+            on_all_rows = functools.partial(
+                WholeBras, condensation, operator, altered=altered, removes_null_space=not is_match(mismatch)
             )
-            selector = Selector([whole], None, selection.policy, statistics)
+            alone = [on_all_rows(assembled=assembled, coarse=None)]
+            with_coarse = None if coarse is None else on_all_rows(assembled=None, coarse=coarse)
+
+        iterative = [] if skeleton.lacks_bras else alone
+        if with_coarse is not None:
+            iterative.append(with_coarse)
+        first = with_coarse if coarse is not None and coarse.is_required else None
+        factor = skeleton.factor if is_on_skeleton else None
+        selector = Selector(iterative, factor, selection.policy, statistics, first=first)
 
         fields = skeleton.fields or RowFields()
         skeleton.sequences.pop(not is_match(mismatch), None)
         history = HistorySettings(selection.history, skeleton.sequences.setdefault(is_match(mismatch), {}))
         return MassSolver(
-            operator, condensation, selector, fields, history, mismatch=mismatch, altered=altered, method=request.method
+            operator,
+            condensation,
+            selector,
+            fields,
+            history,
+            mismatch=mismatch,
+            altered=altered,
+            null=null,
+            method=request.method,
         )
+
+    def _share_product(self, pc: PETSc.PC, source: Source, condensation: Condensation) -> None:
+        """Let a matrix-free operator multiply by the stored cells. A stiff solve often needs its true residual."""
+        matrix = pc.getOperators()[0]
+        operator = cell_matrix_of(matrix)
+        cells = condensation.cells
+        if operator is None or operator.elements is not source.elements or plugin.reuses(pc):
+            return
+        if isinstance(cells, CellSystem) and cells.own_mismatch() <= SAME_CELLS:
+            operator.update(matrix)
+            self._shared.drop()
+            self._shared.value = SharedProduct(operator, cells)
 
     def drop_skeleton(self) -> None:
         """Make the next `build` condense the cells again, singly or in pairs as the selector has chosen."""
         self.solver.drop()
+        self._shared.drop()
         self._values.value = None  # The values are the same, so their statistics go on.
         self._skeleton.drop()
 
     def _filled_skeleton(
-        self, source: Source, weights: Weights, settings: MassSettings, selection: SelectionSettings
+        self, pc: PETSc.PC, source: Source, weights: Weights, settings: MassSettings, selection: SelectionSettings
     ) -> _Skeleton:
         """Return the skeleton, with the present values of the cells."""
         statistics = self._statistics.get(SolveStatistics)
@@ -126,28 +207,30 @@ class SolverBuilder:
 
         if skeleton is not None and statistics.preferred == BrasOnPairs.name:
             cost = iteration_cost(skeleton.condensation.cells)
-            if not reconsider(statistics, BrasOnPairs(cost, lambda: True), cost):
+            if self._cells.stiffness(source).is_stiff:
+                statistics.preferred = ""
+                self._skeleton.drop()
+            elif not reconsider(statistics, BrasOnPairs(cost, lambda: True), cost):
                 self._skeleton.drop()
         try:
-            return self._fill(source, weights, settings, selection)
+            return self._fill(pc, source, weights, settings, selection)
         except BrasError as error:
             if statistics.preferred != BrasOnPairs.name:
                 raise
             give_up(statistics, BrasOnPairs.name, str(error))
         self._skeleton.drop()
-        return self._fill(source, weights, settings, selection)
+        return self._fill(pc, source, weights, settings, selection)
 
     def _fill(
-        self, source: Source, weights: Weights, settings: MassSettings, selection: SelectionSettings
+        self, pc: PETSc.PC, source: Source, weights: Weights, settings: MassSettings, selection: SelectionSettings
     ) -> _Skeleton:
         with SETUP_EVENT:
-            skeleton = self._skeleton.get(lambda: self._make_skeleton(source, settings, selection))
+            skeleton = self._skeleton.get(lambda: self._make_skeleton(pc, source, settings, selection))
             cells = skeleton.condensation.cells
-            fill = functools.partial(cells.fill, mass=_stores_mass(source))
-            if settings.storage == "aij":
-                fill(None)
-            else:
-                weights.use(fill)
+            is_assembled = settings.storage == "aij"
+            skeleton.lacks_bras = not is_assembled and not self._fill_with_bras(cells, source, weights, settings)
+            if is_assembled or skeleton.lacks_bras:
+                cells.fill(None, mass=_stores_mass(source))
 
             if skeleton.fields is None and source.factors is None:
                 skeleton.fields = row_fields(source.elements, source.numbering)
@@ -158,29 +241,52 @@ class SolverBuilder:
         self._values.value = ValuesInUse(self._statistics.get(SolveStatistics), skeleton.factor)
         return skeleton
 
-    def _make_skeleton(self, source: Source, settings: MassSettings, selection: SelectionSettings) -> _Skeleton:
+    def _fill_with_bras(self, cells: SummedCells, source: Source, weights: Weights, settings: MassSettings) -> bool:
+        """Store M and X, and return True. Return False if a coarse space must take the place of X."""
+        is_singular = self._cells.stiffness(source).is_singular
+        if allows_coarse_space(source, settings) and (settings.coarse == "always" or is_singular):
+            return False
+        try:
+            weights.use(functools.partial(cells.fill, mass=_stores_mass(source)))
+        except BrasError as error:
+            if not coarse_space_may_mend(error, source, settings):
+                raise
+            return False
+        return True
+
+    def _make_skeleton(
+        self, pc: PETSc.PC, source: Source, settings: MassSettings, selection: SelectionSettings
+    ) -> _Skeleton:
         request = settings.request
         assert request is not None
         is_assembled = settings.storage == "aij"
         condense = request.condense and request.method != "richardson" and not is_assembled
         pairs = request.pairs == "always" or self._statistics.get(SolveStatistics).preferred == BrasOnPairs.name
-        condensation = Condensation(make_storage(source, settings, condense=condense, pairs=pairs))
+        has_coarse_space = allows_coarse_space(source, settings)
+        if has_coarse_space and self._cells.stiffness(source).is_stiff:
+            pairs = False  # A pair's DOFs are not in the order of its mesh entities.
+        cells = make_storage(source, settings, condense=condense, pairs=pairs)
 
-        if isinstance(condensation.cells, CellSystem) and request.method == "cg" and not is_assembled:
-            return _Skeleton(condensation, selection.make_factor(condensation))
-        return _Skeleton(condensation, None)
+        skeleton = _Skeleton(Condensation(cells), None, None)
+        if isinstance(cells, CellSystem) and request.method == "cg" and not is_assembled:
+            skeleton.factor = selection.make_factor(skeleton.condensation)
+        if isinstance(cells, CellSystem) and has_coarse_space:
+            skeleton.coarse = make_coarse_space(cells, source, pc, selection)
+        return skeleton
 
-    def _on_skeleton(self, skeleton: _Skeleton, request: Request) -> list[Preconditioner]:
-        """Return the iterative preconditioners that the selector may choose from, if the cells are the operator."""
+    def _on_skeleton(self, skeleton: _Skeleton, request: Request, stiffness: Stiffness) -> list[Preconditioner]:
+        """Return the forms of BRAS alone that the selector may choose from, if the cells are the operator."""
         cells = skeleton.condensation.cells
-        bras = Bras(cells)
-        if request.pairs != "auto" or skeleton.factor is None or cells.in_pairs or not isinstance(cells, CellSystem):
-            return [bras]
 
         def can_pair() -> bool:
-            return self._cache.is_source_current() and cells.gains_by_pairs()
+            return isinstance(cells, CellSystem) and self._cache.is_source_current() and cells.gains_by_pairs()
 
-        return [bras, BrasOnPairs(bras.iteration_cost, can_pair)]
+        bras = Bras(cells, stiffness.bras_iterations)
+        candidates: list[Preconditioner] = [bras]
+        may_pair = request.pairs == "auto" and skeleton.factor is not None and not cells.in_pairs
+        if may_pair and not stiffness.is_stiff:
+            candidates.append(BrasOnPairs(bras.iteration_cost, can_pair))
+        return candidates
 
     def _true_operator(self, pc: PETSc.PC, source: Source) -> TrueOperator:
         operator, matrix = pc.getOperators()

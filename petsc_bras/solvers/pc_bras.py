@@ -24,6 +24,7 @@ STORAGE = Option(
     "An assembled matrix, cell-wise data, or one-dimensional factors",
     ("auto", "aij", "element", "tensor"),
 )
+COARSE = Option("pc_bras_coarse", "auto", "Whether BRAS gets a coarse space", ("auto", "always", "never"))
 _APPLY_EVENT = PETSc.Log.Event("BRASApply")
 
 
@@ -34,7 +35,7 @@ class BrasPC(PCContext):
     leaves its `request` here. While there is a request, the PC's own X is built only if someone applies it.
     """
 
-    OPTIONS = (WEIGHTS, STORAGE, *selection.OPTIONS)
+    OPTIONS = (WEIGHTS, STORAGE, COARSE, *selection.OPTIONS)
     INNER_PREFIX = "bras_"
 
     def __init__(self) -> None:
@@ -48,7 +49,7 @@ class BrasPC(PCContext):
 
     def _validate(self, pc: PETSc.PC, check: Check) -> MassSettings:
         """Drop what has gone stale, and return the present settings."""
-        settings = MassSettings(self.settings[WEIGHTS], self.settings[STORAGE], self.request)
+        settings = MassSettings(self.settings[WEIGHTS], self.settings[STORAGE], self.settings[COARSE], self.request)
         operator, matrix = pc.getOperators()
         if self.request is not None:
             self.cache.validate(settings, matrix, operator=operator, check=check, reuse=plugin.reuses(pc))
@@ -65,7 +66,11 @@ class BrasPC(PCContext):
     def inverse(self, pc: PETSc.PC, check: Check = Check.STATES) -> Inverse:
         """Return X for the present matrix. Collective."""
         settings = self._validate(pc, check)
-        return self.inverses.inverse.get(lambda: self._on_support(pc, lambda: self.inverses.build(pc, settings)))
+
+        def build() -> Inverse:
+            return self.inverses.build(pc, settings, SelectionSettings.of(self, pc))
+
+        return self.inverses.inverse.get(lambda: self._on_support(pc, build))
 
     def solver(self, pc: PETSc.PC, request: Request, check: Check) -> MassSolver:
         """Return the solver of -ksp_type bras for the present matrices. Collective."""
@@ -118,7 +123,15 @@ class BrasPC(PCContext):
         yield inverse.source.describe()
         if inverse.altered is not None:
             yield inverse.altered.describe()
-        if isinstance(storage, PETSc.Mat):
+        if inverse.coarse is not None:
+            yield inverse.coarse.describe()
+        elif isinstance(storage, PETSc.Mat):
             yield f"X: {storage.getInfo()['nz_used']:.0f} nonzeros"
         else:
             yield f"X: {storage.describe(storage.inverse)}; {kernels.instruction_set} kernels"
+
+    def inner(self) -> PETSc.PC | None:
+        inverse = self.inverses.inverse.value
+        if inverse is None or inverse.coarse is None:
+            return None
+        return inverse.coarse.inner()

@@ -12,7 +12,7 @@ from ...native.fronts import Piece
 from ...native.kernels import in_lanes, kernels
 from ...native.parts import Blocks, Part
 from ..signs import positive
-from .batches import Layout
+from .batches import Batches, Layout
 from .chunk import check_definite
 from .pairs import paired
 from .shared import ENTRY_TOLERANCE
@@ -62,10 +62,12 @@ class CellSystem(SummedCells):
 
         self.in_pairs = elements is not self._given
         self.rows = rows
-        self._elements = elements
+        #: The record of the cells, or of their pairs.
+        self.elements = elements
         self._storages = [Storage(self.layout, batches, rows=rows) for batches in self.layout.classes]
         self.eliminated = [(storage.batches, storage.interior) for storage in self._storages if storage.batches.m]
-        self._mass_parts: list[Part] = []
+        #: The stored M of each class of cells.
+        self.mass_parts: list[Part] = []
         self._asymmetry = 0.0
 
     def gains_by_pairs(self) -> bool:
@@ -76,17 +78,17 @@ class CellSystem(SummedCells):
         """Return a bound on the relative distance of the stored M, which is Hermitian, from the sum of the cells."""
         return self.layout.skeleton.comm.allreduce(self._asymmetry, op=MPI.MAX) + 2 * ENTRY_TOLERANCE
 
+    @staticmethod
+    def piece(batches: Batches, stored: Part) -> Piece:
+        """Return the stored M of one class of cells as small dense matrices. Not collective."""
+        if isinstance(stored, Blocks):
+            return Piece(batches.index, stored.unpack())
+        return _piece_of_rows(stored)
+
     def pieces(self) -> list[Piece]:
-        """Return the stored M as small dense matrices. Not collective."""
-        pieces = []
-        for batches, part in zip(self.layout.classes, self._mass_parts, strict=True):
-            if not batches.n:
-                continue
-            if isinstance(part, Blocks):
-                pieces.append(Piece(batches.index, part.unpack()))
-            else:
-                pieces.append(_piece_of_rows(part))
-        return pieces
+        """Return the whole stored M as small dense matrices. Not collective."""
+        classes = zip(self.layout.classes, self.mass_parts, strict=True)
+        return [self.piece(batches, stored) for batches, stored in classes if batches.n]
 
     def fill(self, weights: str | None, *, mass: bool) -> None:
         try:
@@ -97,7 +99,7 @@ class CellSystem(SummedCells):
             raise
 
     def _fill(self, weights: str | None, *, mass: bool) -> None:
-        elements = positive(self._elements)
+        elements = positive(self.elements)
         self.sign = elements.sign
         weighting = None
         if weights is not None:
@@ -106,7 +108,7 @@ class CellSystem(SummedCells):
         # Free the old values first, to keep the peak of memory low.
         self.mass.install([], [])
         self.inverse.install([], [])
-        self._mass_parts.clear()
+        self.mass_parts.clear()
 
         total = Sums(self.layout)
         with together(elements.comm):
@@ -132,7 +134,7 @@ class CellSystem(SummedCells):
             total.diagonal += sums.diagonal
             total.interior += sums.interior
             total.asymmetry = max(total.asymmetry, sums.asymmetry)
-            self._mass_parts.append(storage.buffers["mass"].finish(None))
+            self.mass_parts.append(storage.buffers["mass"].finish(None))
         if weighting is not None:
             if not one_pass:
                 sums = storage.fill(weighting.elements, weighting, mass=False)
@@ -140,7 +142,7 @@ class CellSystem(SummedCells):
 
     def _install_mass(self, total: Sums) -> None:
         layout = self.layout
-        self.mass.install_classes(layout, self._mass_parts)
+        self.mass.install_classes(layout, self.mass_parts)
         self._asymmetry = total.asymmetry
         self.diagonal = np.ascontiguousarray(total.interior[: layout.numbering.size].real)
         self.diagonal[layout.kept] = layout.skeleton.reduce(total.diagonal)[: self.size].real

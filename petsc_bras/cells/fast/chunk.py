@@ -12,6 +12,8 @@ from .batches import Batches, Layout
 #: The growth, sum_i M_ii (M^-1)_ii, is at least 1/lambda_min of the diagonally scaled M.
 #: Beyond this, rounding decides its sign.
 SINGULAR_GROWTH = 1 / (8 * EPSILON)
+#: A cell is semidefinite if it is definite once its diagonal has been raised by this fraction.
+SEMIDEFINITE_SHIFT = EPSILON ** (2 / 3)
 #: The largest relative asymmetry that is put down to rounding.
 SKEW_TOLERANCE = 4 * EPSILON ** (2 / 3)
 
@@ -76,6 +78,17 @@ class Chunk:
         self._check_growth(growth)
         return factor
 
+    def check_semidefinite(self) -> None:
+        """Raise if a cell is indefinite. It may be singular."""
+        n = self.batches.n
+        if not n:
+            return
+        shifted = self.packed.copy()
+        shifted[:, diagonal_positions(n)] += SEMIDEFINITE_SHIFT * self.diagonal
+        is_semidefinite = np.isfinite(kernels.eliminate(shifted, n, 0)[2])
+        if not is_semidefinite.all():
+            raise self._not_definite_error(int(np.argmin(is_semidefinite)))
+
     def matrices(self) -> Array:
         """Return `packed` ready to be summed, with zeros for dropped DOFs and the padding.
 
@@ -112,17 +125,27 @@ class Chunk:
     def _not_definite_error(self, position: int) -> BrasError:
         matrix = self._group.matrices(self._cells[[position]])[0]
         kind = "positive" if self._sign > 0 else "negative"
-        if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[-1] < 0:
+        eigenvalues = np.linalg.eigvalsh(matrix) if np.isfinite(matrix).all() else np.full(1, np.nan)
+        if eigenvalues[-1] < 0:
             return BrasError(
                 f"The element matrix of {self._name(position)} is not {kind} definite like the others, but has the "
                 "opposite sign, and BRAS cannot take mixed signs. Give the weight one sign, or if the signs are those "
                 "of different fields, separate these with fieldsplit." + self._remedy,
                 refusal=Refusal.NOT_DEFINITE,
             )
+        if eigenvalues[0] < -SEMIDEFINITE_SHIFT * eigenvalues[-1]:
+            return BrasError(
+                f"The element matrix of {self._name(position)} is not {kind} definite: it is indefinite, as those of "
+                "Helmholtz and saddle-point problems are. Use -ksp_type preonly -pc_type bras_condensation."
+                + self._remedy,
+                refusal=Refusal.NOT_DEFINITE,
+            )
         return BrasError(
-            f"The element matrix of {self._name(position)} is not {kind} definite: it is singular, indefinite or "
-            "not finite. Check that the cell is not degenerate, that the weight is finite and not zero there, and that "
-            "the form has a mass term with enough quadrature points for every field." + self._remedy,
+            f"The element matrix of {self._name(position)} is not {kind} definite: it is singular or not finite. "
+            "Check that the cell is not degenerate, that the weight is finite and not zero there, and that the form "
+            "has enough quadrature points for every field. A stiffness term in H1 needs the coarse space: keep "
+            "-pc_bras_coarse and -pc_bras_storage at auto. In H(div) or H(curl) it needs a mass term that it does not "
+            "swamp." + self._remedy,
             refusal=Refusal.NOT_DEFINITE,
         )
 

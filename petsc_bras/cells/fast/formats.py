@@ -25,6 +25,15 @@ SINGLE_FACTOR_GROWTH = 3e8
 SINGLE_RANGE = 1e30
 
 
+def _is_in_single_range(diagonal: Array) -> bool:
+    return bool(diagonal.real.min() > 1 / SINGLE_RANGE and diagonal.real.max() < SINGLE_RANGE)
+
+
+def is_roundable(diagonal: Array, growth: float) -> bool:
+    """Return whether the inverses of cells with these diagonals in lanes, and this growth, bear single precision."""
+    return _is_in_single_range(diagonal) and growth <= MILD_GROWTH * diagonal.shape[1]
+
+
 @dataclass
 class Traits:
     """What is known so far of a class of cells. A further chunk can rule formats out, but never in."""
@@ -43,8 +52,7 @@ class Traits:
     def observe(self, chunk: Chunk) -> None:
         """Take account of one more chunk."""
         self.growth = max(self.growth, chunk.growth)
-        diagonal = chunk.whole_diagonal.real
-        if not (diagonal.min() > 1 / SINGLE_RANGE and diagonal.max() < SINGLE_RANGE):
+        if not _is_in_single_range(chunk.whole_diagonal):
             self.in_single_range = False
 
     def _is_mild(self, growth: float) -> bool:

@@ -1,6 +1,6 @@
 """A sum over cells as an operator, on one vector or several."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from petsc4py import PETSc
 
@@ -9,7 +9,7 @@ from ...core.halo import Halo
 from ...native.kernels import Array
 from ...native.loop import PartsOperator
 from ...native.parts import Part
-from .batches import Layout
+from .batches import Batches, Layout
 
 #: This many bytes of an operator are applied to each of several vectors in turn, while they stay in cache. Going batch
 #: by batch is slower: the processor cannot prefetch so many vectors at once.
@@ -31,9 +31,13 @@ class CellOperator(PartsOperator):
 
     def install_classes(self, layout: Layout, parts: Sequence[Part]) -> None:
         """Make the operator the sum of these parts, of which there is one for each of the layout's classes."""
+        self.install_parts(layout, zip(layout.classes, parts, strict=True))
+
+    def install_parts(self, layout: Layout, parts: Iterable[tuple[Batches, Part]]) -> None:
+        """Make the operator the sum of any number of parts, each of which comes with its class of cells."""
         inside = []
         border = []
-        for batches, part in zip(layout.classes, parts, strict=True):
+        for batches, part in parts:
             if batches.halo:
                 border.append(part)
             elif layout.skeleton.size and batches.n:

@@ -61,7 +61,10 @@ class Storage:
         self.interior = Interior(batches.inner, skeleton_index)
 
     def fill(self, elements: Elements, weighting: Weighting | None, *, mass: bool) -> Sums:
-        """Store M if `mass`, and D X D if there is a weighting. Not collective."""
+        """Store M if `mass`, and D X D if there is a weighting. Not collective.
+
+        Without a weighting, the cells need only be semidefinite.
+        """
         basis = None if self._rows else detect_basis(elements, self.batches)
         traits = Traits(self._index, self._rows, basis)
 
@@ -94,7 +97,11 @@ class Storage:
                 traits.basis = None
                 return None
 
-            weight = weighting.of(chunk) if weighting else _UNUSED
+            if weighting:
+                weight = weighting.of(chunk)
+            else:
+                weight = _UNUSED
+                chunk.check_semidefinite()
             data = ChunkData(chunk, coefficients, weight)
             for name, form in chosen.items():
                 self.buffers[name].store(span, form.values(data))

@@ -12,7 +12,9 @@ from ...core.errors import BrasError, Refusal
 from ...native.kernels import Array
 from ...native.plugin import INDEX, SCALAR
 from .. import blocks
+from ..derivatives import differentiates_test_function
 from .kernels import Block
+from .nodes import block_size_of, coordinates_of
 from .spaces import cell_map, cell_nodes, simple_spaces
 from .tensor import factors_of
 
@@ -57,6 +59,9 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
         prepare=lambda: 0,
         origin="a DOLFINx form",
         fields=_field_of_each_dof(spaces, offsets),
+        has_derivatives=differentiates_test_function(form),
+        block_size=block_size_of(spaces),
+        coordinates=coordinates_of(spaces),
         narrowed=system.narrowed if field_count > 1 else None,
     )
     elements = system.with_cells(without_cells, list(range(field_count)))

@@ -11,8 +11,10 @@ from ...core.errors import BrasError
 from ...native.kernels import Array
 from ...native.plugin import SCALAR
 from .. import blocks
+from ..derivatives import differentiates_test_function
 from .cells import Cells
 from .judging import expanded, facet_terms, space_of, with_operators_evaluated
+from .nodes import block_size_of, coordinates_of
 from .tensor import factors_of
 
 if TYPE_CHECKING:
@@ -61,6 +63,9 @@ def elements_from_form(form: Any, bcs: Any = (), *, form_compiler_parameters: di
         inputs=(given_form, *bcs),
         factors=functools.partial(factors_of, form, form_compiler_parameters, evaluate_operators),
         fields=np.repeat(field_numbers, field_sizes),
+        has_derivatives=differentiates_test_function(form),
+        block_size=block_size_of(space),
+        coordinates=coordinates_of(space),
     )
 
 

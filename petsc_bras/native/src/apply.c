@@ -38,10 +38,11 @@ void store_blocks(const Blocks *B, count first, count last, count is_single, cou
   }
 }
 
-/* Sets values[order[e]] to entry e of each cell's matrix. This undoes store_blocks(), for the formats of M only. */
-void unpack_blocks(const Blocks *B, count batches, const int32_t *order, vec *values)
+/* Sets values[order[e]] to entry e of each of the batches [first, last). This undoes store_blocks(), for the formats
+   of M only. */
+void unpack_blocks(const Blocks *B, count first, count last, const int32_t *order, vec *values)
 {
-  for (count b = 0; b < batches; b++) {
+  for (count b = first; b < last; b++) {
     const Matrices A      = {B->format, B->data + b * B->data_stride, B->shared};
     vec            factor = SPLAT(1);
 

@@ -1,0 +1,1 @@
+"""BRAS with a coarse space, for stiff and singular cells."""

@@ -1,0 +1,179 @@
+"""The coarse system as a distributed PETSc matrix, under algebraic multigrid or any other PC that the user chooses."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ...cells.fast.chunk import diagonal_positions
+from ...core.errors import BrasError, reserve, together
+from ...core.inner import Options, destroy, gamg, supplied
+from ...core.matrices import summed_over_ranks
+from ...native.fronts import Piece
+from ...native.kernels import Array
+from ...native.plugin import EPSILON, SCALAR
+from .. import costs
+from ..base import Cost, Preconditioner
+from ..factor.package import PackageOptions
+from .system import CoarseSystem
+
+#: The diagonal is raised by this fraction. That keeps the coarsest level finite if a null space has not been set.
+SHIFT = 100 * EPSILON
+#: A row of the matrix has about this many entries for each primal DOF of a cell.
+ENTRIES_PER_PRIMAL_DOF = 3.4
+#: A bound on the bytes of the hierarchy and its work space, for each entry of the matrix.
+BYTES_PER_ENTRY = 100
+#: BoomerAMG is the default for a scalar field, where PETSc has it.
+HAS_BOOMERAMG = PETSc.Sys.hasExternalPackage("hypre") and SCALAR.kind == "f"
+#: A symmetric V-cycle with few entries on its coarse levels.
+BOOMERAMG: Options = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_no_CF": True,
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+}
+
+
+def _half_of(piece: Piece, size: int) -> scipy.sparse.csr_array:
+    """Return the matrix T for which T + T^H is the sum of some cells. The last row and column stand for no DOF."""
+    n = piece.dofs.shape[1]
+    row, column = np.tril_indices(n)
+    dofs = np.where(piece.dofs < 0, np.int32(size), piece.dofs)
+    values = piece.lower.copy()
+    values[:, diagonal_positions(n)] /= 2
+    places = (dofs.take(row, axis=1).ravel(), dofs.take(column, axis=1).ravel())
+    return scipy.sparse.coo_array((values.ravel(), places), shape=(size + 1, size + 1)).tocsr()
+
+
+def _local_sum(pieces: Sequence[Piece], size: int) -> scipy.sparse.csr_array:
+    """Return the sum of this rank's cells, in the numbering with ghosts."""
+    half = scipy.sparse.csr_array((size + 1, size + 1), dtype=SCALAR)
+    for piece in pieces:
+        half += _half_of(piece, size)
+    half.resize((size, size))
+    return half + half.conj().T
+
+
+class Multigrid(Preconditioner):
+    """One application of a PETSc PC to the coarse system. Collective throughout.
+
+    Parameters
+    ----------
+    options
+        The PC's prefix, and the user's options under that.
+    near_null_space
+        Returns the vectors of least energy on the operator's owned rows, as rows of an array. It may have none.
+    """
+
+    name = "multigrid"
+
+    def __init__(self, system: CoarseSystem, options: PackageOptions, near_null_space: Callable[[], Array]) -> None:
+        self._system = system
+        self._options = options
+        self._near_null_space = near_null_space
+        self._comm = system.reduced.comm
+        self._owned: list[PETSc.Object] = []
+        #: What to add to a singular matrix, so that it becomes regular.
+        self.pins: Sequence[Piece] = ()
+
+        primal_dofs = max((int(positions.sum()) for positions in system.primal), default=0)
+        self._entries = self._comm.allreduce(ENTRIES_PER_PRIMAL_DOF * primal_dofs * system.reduced.size, op=MPI.MAX)
+
+    def predict(self, iterations: float) -> Cost:
+        return Cost(*costs.multigrid(self._entries, self._comm.size))
+
+    def _matrix(self) -> PETSc.Mat:
+        """Return the coarse matrix. A row that is in no cell gets the largest diagonal entry of its node."""
+        system = self._system
+        with together(self._comm):
+            local = _local_sum([*system.pieces(), *self.pins], system.reduced.total)
+            system.free_values()
+            scales = system.reduced_diagonal().reshape(-1, system.block_size)
+            added = np.where(scales == 0, scales.max(axis=1, keepdims=True), SHIFT * scales).ravel()
+            local += scipy.sparse.dia_array((np.append(added, 0 * system.reduced.ghosts), 0), shape=local.shape)
+            # PETSc's collective calls would hang if one rank alone ran out of memory in them.
+            reserve(int(BYTES_PER_ENTRY * self._entries))
+        return summed_over_ranks(local, system.reduced, system.block_size)
+
+    def _set_near_null_space(self, matrix: PETSc.Mat) -> None:
+        rows = self._near_null_space()[:, self._system.operator_rows]
+        if not len(rows):
+            return
+        gram = self._comm.allreduce(rows @ rows.conj().T)
+        values, combinations = np.linalg.eigh(gram)
+        is_independent = values > EPSILON**0.5 * values.max()
+        rows = (combinations[:, is_independent] / np.sqrt(values[is_independent])).conj().T @ rows
+
+        vectors = [matrix.createVecLeft() for _ in rows]
+        for vector, row in zip(vectors, rows, strict=True):
+            vector.array[:] = row
+        space = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+        matrix.setNearNullSpace(space)
+        destroy(space, *vectors)
+
+    def _defaults(self) -> AbstractContextManager[None]:
+        """Supply our tuning of the PC's type for the duration of a block."""
+        prefix = self._options.prefix
+        default_type = "hypre" if HAS_BOOMERAMG and self._system.block_size == 1 else "gamg"
+        kind = PETSc.Options(prefix).getString("pc_type", default_type)
+        if kind == "hypre":
+            return supplied(prefix, BOOMERAMG)
+        if kind == "gamg":
+            # On several ranks, PETSc's other aggressive coarsening miscounts isolated aggregates, and never ends.
+            return supplied(prefix, gamg(aggressive=True) | {"pc_gamg_aggressive_square_graph": True})
+        return supplied(prefix, {})
+
+    def set_up(self) -> None:
+        matrix = self._matrix()
+        self._pc = PETSc.PC().create(matrix.comm)
+        self._load, self._solution = matrix.createVecs()
+        self._owned = [self._pc, matrix, self._load, self._solution]
+        try:
+            self._set_up_pc(matrix)
+        except BaseException:
+            self.destroy()
+            raise
+        self.is_set_up = True
+
+    def _set_up_pc(self, matrix: PETSc.Mat) -> None:
+        pc = self._pc
+        pc.setOptionsPrefix(self._options.prefix)
+        pc.setTabLevel(self._options.tab_level + 1)
+        self._set_near_null_space(matrix)
+
+        # PETSc's errors here are those of its options, which all ranks meet alike.
+        with together(self._comm), supplied(self._options.prefix, self._options.options), self._defaults():
+            pc.setFromOptions()
+            if pc.getType() == PETSc.PC.Type.GAMG:  # On a complex matrix, GAMG is not Hermitian.
+                matrix.realPart()
+            matrix.setOption(PETSc.Mat.Option.SPD if SCALAR.kind == "f" else PETSc.Mat.Option.HERMITIAN, True)
+            pc.setOperators(matrix)
+            pc.setUp()
+            pc.setUpOnBlocks()
+        if self._comm.allreduce(bool(pc.getFailedReason())):
+            raise BrasError(
+                f"The set-up of the coarse solver has failed. Choose another with -{self._options.prefix}pc_type."
+            )
+
+    def apply(self, r: Array, y: Array, *, adjoint: bool) -> None:
+        size = self._system.reduced.size
+        self._load.array[:] = r[:size]
+        self._pc.apply(self._load, self._solution)
+        y[:size] = self._solution.array_r
+
+    def describe(self) -> str:
+        return "this PC"
+
+    def inner(self) -> PETSc.PC | None:
+        return self._pc if self.is_set_up else None
+
+    def destroy(self) -> None:
+        destroy(*self._owned)
+        self._owned = []
+        self.is_set_up = False
