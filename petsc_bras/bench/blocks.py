@@ -10,7 +10,8 @@ from .calls import compare_calls
 from .problems import biharmonic, gmsh, meshes, mixed_poisson
 from .problems.system import System
 from .results import Record
-from .timing import Bench, Options, compare_warm, warm_up
+from .runs import Options
+from .timing import Bench, compare_warm, warm_up
 
 #: The paper gives each solver the PyAMG threshold, of these, with which it converges sooner.
 PAPER_THRESHOLDS = (0.15, 0.25)

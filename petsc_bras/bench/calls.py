@@ -16,7 +16,8 @@ from .problems import meshes
 from .problems.system import System
 from .repeats import REPEATS, interleaved, is_enough, sample, timed
 from .results import Record
-from .timing import Options, Run, calibrate, inside, iterating
+from .runs import Options, Run, calibrate, iterating
+from .timing import inside
 
 
 def forget_sparsities(space: Any) -> None:
@@ -40,6 +41,10 @@ class Caller:
 
     Attributes
     ----------
+    options
+        The solver's parameters, with any tolerance that `calibrate` has found.
+    peak
+        The memory since the last `first` began.
     first_seconds
         The time of each call of `first`.
     peak_mb
@@ -48,7 +53,7 @@ class Caller:
 
     def __init__(self, make_system: Callable[[], System], options: Options) -> None:
         self._make_system = make_system
-        self._options = dict(options)
+        self.options = dict(options)
         self._solver: Any = None
         self.first_seconds: list[float] = []
         self.peak_mb = 0.0
@@ -70,14 +75,14 @@ class Caller:
         self.solution.zero()
         forget_sparsities(self._system.space)
 
-        self._peak = memory.Peak(self._comm)
+        self.peak = memory.Peak(self._comm)
         self._solver, seconds = timed(self._comm, self._create_and_solve)
         self.first_seconds.append(seconds)
         self.measure_peak()
 
     def _create_and_solve(self) -> Any:
         problem = self._system.problem(self.solution)
-        solver = fd.LinearVariationalSolver(problem, solver_parameters=self._options)
+        solver = fd.LinearVariationalSolver(problem, solver_parameters=self.options, options_prefix="")
         solver.solve()
         return solver
 
@@ -103,12 +108,12 @@ class Caller:
         """Tune the tolerance to give this true residual, both now and in the solvers that `first` makes later."""
         calibrate(self.ksp, target, self.again)
         inner = iterating(self.ksp)
-        prefix = inner.getOptionsPrefix().removeprefix(self.ksp.getOptionsPrefix())
-        self._options[f"{prefix}ksp_rtol"] = inner.rtol
+        prefix = inner.getOptionsPrefix() or ""
+        self.options[f"{prefix}ksp_rtol"] = inner.rtol
 
     def measure_peak(self) -> float:
         """Update and return `peak_mb`, with the memory that has been used since the last `first` began."""
-        self.peak_mb = max(self.peak_mb, self._peak.megabytes())
+        self.peak_mb = max(self.peak_mb, self.peak.megabytes())
         return self.peak_mb
 
     def destroy(self) -> None:

@@ -1,7 +1,9 @@
 """Run a list of cases, keeping each one's result file as it finishes, so that a killed run resumes."""
 
+import cProfile
 import hashlib
 import json
+import pstats
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -13,8 +15,11 @@ from mpi4py import MPI
 
 from ..core.errors import BrasError, together
 from . import memory, results
-from .repeats import GIVEN_UP
+from .repeats import GIVEN_UP, SETTINGS, median_of
 from .results import Record
+
+#: A profile shows so many functions.
+PROFILE_LINES = 40
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,12 @@ class Case:
     def name(self) -> str:
         """The readable start of the name of the case's result files."""
         return results.file_name(*(value for value in self.problem.values() if type(value) in (str, int)))
+
+    def with_dofs(self, dofs: int | None) -> "Case":
+        """Return the same case with about so many DOFs, if they are given and its size is set by its DOFs."""
+        if dofs is None or "dofs" not in self.arguments:
+            return self
+        return Case(self.suite, self.measure, self.arguments | {"dofs": dofs})
 
     def path(self, folder: Path, ranks: int) -> Path:
         """Return the case's result file for this number of ranks."""
@@ -104,6 +115,29 @@ def run(cases: Sequence[Case], folder: Path) -> None:
         _show_progress(f"[{count}/{len(pending)}] {path.stem} ({time.perf_counter() - start:.0f} s)")
 
 
+def _describe(run: Record) -> str:
+    """Return a solver's outcome and its median times, on one line."""
+    words = [f"{run['solver']}: {run.get('iterations')} iterations, true residual {run.get('true_residual', 0):.1e}"]
+    words += [f"{name} {value:.4g}" for name, value in run.get("extra", {}).items()]
+    words += [f"{kind} {median_of(run, kind):.4g} s" for kind in run.get("samples", {}) if kind != "elapsed"]
+    return ", ".join(words)
+
+
+def profile(cases: Sequence[Case]) -> None:
+    """Print the first rank's profile of all that each case times, and keep no result. Collective on the world."""
+    SETTINGS.repeats = 1
+    for case in cases:
+        for _ in range(2):  # The first pass compiles and loads the forms.
+            SETTINGS.profile = cProfile.Profile()
+            content = case.measure(**case.arguments)
+        if MPI.COMM_WORLD.rank == 0:
+            print(case.name, *map(_describe, content.get("runs", ())), sep="\n")
+            statistics = pstats.Stats(SETTINGS.profile).strip_dirs()
+            for order in ("cumulative", "tottime"):
+                statistics.sort_stats(order).print_stats(PROFILE_LINES)
+    SETTINGS.profile = None
+
+
 def load(cases: Sequence[Case], folder: Path, ranks: Sequence[int]) -> list[Record]:
     """Return the results that exist, in the order of the cases. Raise BrasError if there are none."""
     paths = [case.path(folder, count) for case in cases for count in ranks]
@@ -112,9 +146,14 @@ def load(cases: Sequence[Case], folder: Path, ranks: Sequence[int]) -> list[Reco
     return records
 
 
+def find_all(folder: Path, suites: Sequence[str]) -> list[Record]:
+    """Return every result of these suites in the folder."""
+    return of_suite([results.read(path) for path in sorted(folder.glob("*.json"))], *suites)
+
+
 def load_all(folder: Path, suites: Sequence[str]) -> list[Record]:
     """Return every result of these suites in the folder. Raise BrasError if there are none."""
-    records = of_suite([results.read(path) for path in sorted(folder.glob("*.json"))], *suites)
+    records = find_all(folder, suites)
     _check_found(records, folder)
     return records
 

@@ -39,7 +39,7 @@ def _add_ticks(axis: Any) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Any, path: Path, legend_size: str = "x-small") -> None:
     """Give the axes their legends, drop those that hold nothing, and write the file."""
     for axes in figure.axes:
         if not axes.has_data():
@@ -48,7 +48,7 @@ def save(figure: Any, path: Path) -> None:
         axes.grid(alpha=0.3)
         handles, _ = axes.get_legend_handles_labels()
         if handles:
-            axes.legend(fontsize="x-small")
+            axes.legend(fontsize=legend_size)
         _add_ticks(axes.xaxis)
         _add_ticks(axes.yaxis)
 

@@ -1,8 +1,11 @@
 """Timings on a machine whose speed drifts: repeats taken in turn, and the ratios of those."""
 
+import contextlib
+import cProfile
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from mpi4py import MPI
@@ -23,12 +26,27 @@ MOST_CALLS = 7
 GIVEN_UP = "SLOWER_THAN_ANOTHER_PEER"
 
 
+@dataclass
+class Settings:
+    """What a command's flags change in every comparison."""
+
+    #: The most repeats.
+    repeats: int = REPEATS
+    #: If there is one, it sees all that is timed, and the comparisons of many solves leave out their peers.
+    profile: cProfile.Profile | None = None
+
+
+SETTINGS = Settings()
+
+
 def timed(comm: MPI.Intracomm, action: Callable[[], Result]) -> tuple[Result, float]:
     """Return the result of an action, and the seconds that the slowest rank took. Collective."""
     comm.barrier()
-    start = time.perf_counter()
-    result = action()
-    return result, comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
+    with SETTINGS.profile or contextlib.nullcontext():
+        start = time.perf_counter()
+        result = action()
+        seconds = time.perf_counter() - start
+    return result, comm.allreduce(seconds, op=MPI.MAX)
 
 
 def best_time(comm: MPI.Intracomm, action: Callable[[], object]) -> float:
@@ -47,6 +65,8 @@ def sample(timer: Timer) -> float:
 
 def is_enough(repeats: int, seconds: float) -> bool:
     """Return whether a comparison may end after these repeats, which have taken so long."""
+    if repeats >= SETTINGS.repeats:
+        return True
     return repeats >= FEWEST_REPEATS and seconds > ENOUGH_SECONDS
 
 

@@ -9,7 +9,8 @@ from ..precond.direct import DirectFactor
 from ..precond.factor.forecast import Method
 from ..solve.mass import MassSolver
 from .problems import mass, meshes
-from .timing import Bench, Options
+from .runs import Options
+from .timing import Bench
 
 #: The factors, by their solver of the interface.
 FACTORS = {"factor, dense": Method.DENSE, "factor, CG": Method.ITERATION, "factor, MUMPS": Method.PACKAGE}
@@ -32,9 +33,14 @@ def mass_solver(bench: Bench, options: Options | None = None) -> Iterator[tuple[
         yield ksp, solver, solver.selector.factor
 
 
-def factorise(factor: DirectFactor, method: Method) -> None:
-    """Make a factor in its best order, with this solver of the interface."""
+def analyse(factor: DirectFactor, method: Method) -> None:
+    """Find a factor's best order, and keep it to this solver of the interface."""
     factor.excluded = set(FACTORS.values()) - {method}
     while factor.next_analysis() is not None:
         factor.analyse()
+
+
+def factorise(factor: DirectFactor, method: Method) -> None:
+    """Make a factor in its best order, with this solver of the interface."""
+    analyse(factor, method)
     factor.set_up()

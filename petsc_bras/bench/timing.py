@@ -6,12 +6,11 @@ import functools
 import math
 import statistics
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import firedrake as fd
 from firedrake import dmhooks
-from firedrake.solving_utils import KSPReasons
 from petsc4py import PETSc
 
 from ..native import plugin
@@ -20,58 +19,10 @@ from .problems import meshes
 from .problems.system import System
 from .repeats import GIVEN_UP, interleaved, sample, timed
 from .results import Record
+from .runs import Options, Run, calibrate, limit_iterations, set_up
 
-#: A solver's parameters, as Firedrake takes them.
-Options = dict[str, Any]
 #: Gives further columns, from the solver and the number of solves that it has done.
 Inspect = Callable[[PETSc.KSP, int], dict[str, float]]
-#: A solver that stops by another norm has its tolerance tuned, until its true residual is from this fraction of the
-#: target to all of it. After TIGHTER_TRIES a smaller residual will do.
-CALIBRATION_FLOOR = 0.3
-CALIBRATION_TRIES = 6
-TIGHTER_TRIES = 2
-#: A true residual this many times the target is a failure, whatever the solver says.
-RESIDUAL_SLACK = 10
-#: A slow peer is stopped after this many times the best peer's time, as estimated from TRIAL_ITERATIONS.
-GIVE_UP_FACTOR = 1.3
-TRIAL_ITERATIONS = 8
-
-
-@dataclass
-class Run:
-    """One solver's row of a result file. `setup_seconds` includes `assembly_seconds`."""
-
-    solver: str
-    iterations: int
-    assembly_seconds: float
-    setup_seconds: float
-    solve_seconds: float
-    true_residual: float
-    converged: bool
-    reason: str
-    options: Options
-    extra: dict[str, float] = field(default_factory=dict)
-    #: Interleaved repeats, in seconds: of KSPSolve ("iteration"), and of "first" and "repeated" whole calls.
-    samples: dict[str, list[float]] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, label: str, options: Options, ksp: PETSc.KSP, target: float) -> "Run":
-        """Return the outcome of the last solve, without any times. `target` is the true residual that was wanted."""
-        run = cls(
-            solver=label,
-            iterations=iterating(ksp).its,
-            assembly_seconds=math.nan,
-            setup_seconds=math.nan,
-            solve_seconds=math.nan,
-            true_residual=true_residual(ksp),
-            converged=ksp.is_converged,
-            reason=reason_of(ksp),
-            options=options,
-        )
-        if run.converged and not run.true_residual <= RESIDUAL_SLACK * target:
-            run.converged = False
-            run.reason = "TRUE_RESIDUAL_TOO_LARGE"
-        return run
 
 
 @contextlib.contextmanager
@@ -81,60 +32,6 @@ def inside(solver: Any) -> Iterator[PETSc.KSP]:
         yield solver.snes.ksp
 
 
-def reason_of(ksp: PETSc.KSP) -> str:
-    """Return the name of the last solve's `KSPConvergedReason`."""
-    return KSPReasons.get(ksp.reason, str(ksp.reason))
-
-
-def relative_residual(matrix: PETSc.Mat, x: PETSc.Vec, b: PETSc.Vec) -> float:
-    """Return |A x - b| / |b|. Collective."""
-    residual = b.duplicate()
-    matrix.mult(x, residual)
-    residual.axpy(-1, b)
-    ratio = residual.norm() / b.norm()
-    residual.destroy()
-    return ratio
-
-
-def true_residual(ksp: PETSc.KSP) -> float:
-    """Return the residual of the last solve, relative to its right-hand side. Collective."""
-    matrix, _ = ksp.getOperators()
-    return relative_residual(matrix, ksp.getSolution(), ksp.getRhs())
-
-
-def iterating(ksp: PETSc.KSP) -> PETSc.KSP:
-    """Return the solver whose tolerance decides the residual: under a hybridisation alone, that of the traces."""
-    if ksp.getType() == "preonly" and ksp.pc.getType() in ("python", "bras_hybridization"):
-        return getattr(ksp.pc.getPythonContext(), "trace_ksp", ksp)
-    return ksp
-
-
-def calibrate(ksp: PETSc.KSP, target: float, solve: Callable[[], object]) -> None:
-    """Tune the tolerance of a solver that stops by another norm, until its true residual meets `target`. Collective.
-
-    The solver must have solved already, and `solve` makes it do so again.
-    """
-    inner = iterating(ksp)
-    stops_by_true_residual = inner == ksp and ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-    if inner.its <= 1 or stops_by_true_residual:
-        return
-
-    previous_iterations = None
-    for attempt in range(CALIBRATION_TRIES):
-        ratio = true_residual(ksp) / target
-        if not inner.is_converged or not ratio > 0:
-            return
-        if ratio <= 1 and (ratio >= CALIBRATION_FLOOR or attempt >= TIGHTER_TRIES):
-            return
-
-        margin = 0.9
-        if ratio > 1 and inner.its == previous_iterations:  # its last step went far below the tolerance in its own norm
-            margin = 0.5
-        previous_iterations = inner.its
-        inner.setTolerances(rtol=min(margin * inner.rtol / ratio, 0.5))
-        solve()
-
-
 def _without_switching(options: Options) -> Options:
     """Return the options with our solvers kept to their first method, as no column would show a later set-up."""
     if options.get("ksp_type") == "bras":
@@ -142,11 +39,6 @@ def _without_switching(options: Options) -> Options:
     if options.get("pc_type") == "bras_hybridization":
         return {"pc_bras_factor": "never"} | options
     return options
-
-
-def _set_up(ksp: PETSc.KSP) -> None:
-    ksp.setUp()
-    ksp.setUpOnBlocks()
 
 
 class Bench:
@@ -273,21 +165,13 @@ class Bench:
             plugin.allow_eisenstat(matrix.petscmat)
         return solver
 
-    def _limit_iterations(self, ksp: PETSc.KSP, limit: float) -> None:
-        """Lower the iteration limit to what can be done in well over `limit` seconds."""
-        given = ksp.max_it
-        ksp.setTolerances(max_it=TRIAL_ITERATIONS)
-        trial_seconds = self.solve(ksp)
-        affordable = math.ceil(GIVE_UP_FACTOR * TRIAL_ITERATIONS * limit / trial_seconds)
-        ksp.setTolerances(max_it=min(given, TRIAL_ITERATIONS + affordable))
-
     def _first_solves(self, solver: Any, label: str, options: Options, *, once: bool, limit: float | None) -> Run:
         """Set up, solve and calibrate. With `limit`, stop a solver that will clearly need more seconds than that."""
         with inside(solver) as ksp:
-            _, setup_seconds = timed(self.comm, lambda: _set_up(ksp))
+            _, setup_seconds = timed(self.comm, lambda: set_up(ksp))
             target = PETSc.Options(self._prefix).getReal("ksp_rtol", ksp.rtol)  # preonly does not read it
             if limit is not None:
-                self._limit_iterations(ksp, limit)
+                limit_iterations(ksp, limit, lambda: self.solve(ksp))
             solve_seconds = self.solve(ksp)
 
             if once:

@@ -12,8 +12,9 @@ from petsc4py import PETSc
 from ..bench import results
 from ..bench.problems import gmsh, meshes
 from ..bench.problems.system import System
+from ..bench.runs import Run
 from ..bench.tables import markdown
-from ..bench.timing import Bench, Inspect, Run, warm_up
+from ..bench.timing import Bench, Inspect, warm_up
 from ..core.errors import BrasError
 from . import arguments
 from .arguments import Parser, say

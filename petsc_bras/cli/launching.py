@@ -44,16 +44,21 @@ def _rank_counts(flags: argparse.Namespace, default: Sequence[int]) -> list[int]
     return list(default)
 
 
-def _start_again(command: str, words: Sequence[str], ranks: int) -> None:
+def _start_again(command: str, words: Sequence[str], ranks: int, environment: dict[str, str]) -> None:
     again = [sys.executable, "-c", _AGAIN, command, *words, "--measure-only"]
     # os.environ is from before MPI_Init, whose additions would make mpiexec refuse to start.
-    finished = subprocess.run(["mpiexec", "-n", str(ranks), *again], env=os.environ, check=False)
+    finished = subprocess.run(["mpiexec", "-n", str(ranks), *again], env=environment | dict(os.environ), check=False)
     if finished.returncode != 0:
         raise BrasError(f"The run on {ranks} ranks failed; its message is above.")
 
 
 def measure(
-    command: str, words: Sequence[str], flags: argparse.Namespace, default: Sequence[int], action: Callable[[], None]
+    command: str,
+    words: Sequence[str],
+    flags: argparse.Namespace,
+    default: Sequence[int],
+    action: Callable[[], None],
+    environment: dict[str, str] | None = None,
 ) -> Sequence[int]:
     """Measure on each rank count that the flags ask for, and return those counts.
 
@@ -69,6 +74,8 @@ def measure(
         The rank counts without --ranks.
     action
         Measures on the ranks of this run.
+    environment
+        Further variables for the runs under mpiexec, unless they are set already.
     """
     counts = _rank_counts(flags, default)
     if flags.report_only:
@@ -77,5 +84,5 @@ def measure(
         if count == MPI.COMM_WORLD.size:
             action()
         else:
-            _start_again(command, words, count)
+            _start_again(command, words, count, environment or {})
     return counts

@@ -15,10 +15,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..bench.benchmark import loops, loops_report
+from ..bench import replays
+from ..bench.benchmark import loops, loops_report, ratios
 from ..bench.problems import mass, meshes
+from ..bench.runs import Run
 from ..bench.tables import figures, markdown
-from ..bench.timing import Run
 from ..core.errors import BrasError
 from ..core.spectrum import extreme_eigenvalues
 from ..frontends.firedrake.contrast import metric_contrast
@@ -66,7 +67,7 @@ def _loop_row(run: Run, ours: Run, solves: int) -> list[str]:
         run.solver,
         f"{run.extra['iterations_per_solve']:.1f}",
         f"{run.setup_seconds:.3f}",
-        loops_report.total_time(dataclasses.asdict(run), solves),
+        ratios.total_time(dataclasses.asdict(run), f"total {solves}"),
         f"{run.true_residual:.1e}",
         f"{run.extra['peak_mb']:.0f}",
         over_ours,
@@ -88,7 +89,7 @@ def _time_loop(flags: argparse.Namespace, petsc_options: Sequence[str], mesh: An
         scheme = "transport"
         solves = 3 * flags.time_loop  # the stages of SSPRK3
     recording = loops.record_warm(scheme, "smooth", flags.family, flags.degree, mesh, solves)
-    runs = loops.compare(recording, loops.solvers_for(recording), repeats=1)
+    runs = replays.compare(recording, loops.solvers_for(recording), repeats=1)
     title = f"{flags.time_loop} steps of {scheme} with {solves} mass solves, {flags.family} degree {flags.degree}"
     comparison.report(title, flags, petsc_options, mesh, recording.system, runs, _loop_table(runs, solves))
 

@@ -6,13 +6,14 @@ methods counts the memory and the traffic of the iteration and of each kind of f
 Started plainly, this runs each rank count in turn through mpiexec; started under MPI, it uses the ranks that it has.
 """
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
 from ..bench import campaign
-from ..bench.scaling import measure, model, report
+from ..bench.scaling import measure, model, report, traffic
 from ..core.errors import together
 from . import arguments, launching
 
@@ -58,7 +59,9 @@ def main(program: str, words: Sequence[str]) -> None:
         launching.require_matplotlib()
 
     case = measure.case(flags.study, flags.problem, flags.dim, flags.degree, flags.dofs)
-    launching.measure("scaling", words, flags, _DEFAULT_RANKS[flags.study], lambda: campaign.run([case], flags.results))
+    environment = traffic.MONITORING if flags.study == "methods" else {}
+    measure_here = functools.partial(campaign.run, [case], flags.results)
+    launching.measure("scaling", words, flags, _DEFAULT_RANKS[flags.study], measure_here, environment)
 
     comm = MPI.COMM_WORLD
     with together(comm):

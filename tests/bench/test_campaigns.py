@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from petsc_bras.bench import blocks, campaign, paper, repeats, results, tables
+from petsc_bras.bench import blocks, campaign, many_solves, paper, repeats, results, tables
 from petsc_bras.bench.benchmark import beside_ngsolve, totals
 from petsc_bras.bench.benchmark import mass as benchmark_mass
 from petsc_bras.bench.benchmark import report as benchmark_report
@@ -184,10 +184,11 @@ def test_whole_calls_of_block_solvers_reach_equal_residuals():
 
 def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch):
     for name, value in (("OUR_SECONDS", 0.05), ("PEER_SECONDS", 0), ("REPEATS", 1)):
-        monkeypatch.setattr(totals, name, value)
+        monkeypatch.setattr(many_solves, name, value)
     record = totals.totals_case("mass", "Lagrange", 2, "square", 6)
     assert [run["solver"] for run in record["runs"]] == ["BRAS fast", "ICC", "Cholesky", "MUMPS", "CHOLMOD"]
     for run, (first, rest) in zip(record["runs"], ((1, 1), (2, 9), (60, 3), (999, 9), (999, 9)), strict=True):
+        del run["samples"]["repeated"]
         times = [times[0] for times in run["samples"].values()]
         assert run["true_residual"] <= 1e-10
         assert times == sorted(set(times))
@@ -205,7 +206,7 @@ def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch)
 @pytest.mark.mpi
 def test_mixed_totals_have_a_kept_factor_of_the_whole_system(monkeypatch):
     for name, value in (("OUR_SECONDS", 0), ("PEER_SECONDS", 0), ("REPEATS", 1)):
-        monkeypatch.setattr(totals, name, value)
+        monkeypatch.setattr(many_solves, name, value)
     runs = campaign.runs_of(totals.totals_case("mixed", "BDM", 1, "square", 6))
     assert runs["BRAS fast"]["converged"]
     for label in mixed_poisson.WHOLE_FACTORS:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from petsc_bras.bench import campaign, results
+from petsc_bras.bench import campaign, replays, results
 from petsc_bras.bench.benchmark import loops
 from petsc_bras.bench.benchmark.ratios import FAST
 
@@ -47,9 +47,9 @@ def test_the_loops_are_stable_and_a_guess_helps(scheme, family):
     assert norms[-1] < 3 * norms[:10].max()
 
     solvers = loops.solvers_for(recording)
-    plain, guessing = (loops.replay(recording, solvers[label]) for label in ("ICC", "Fischer 3"))
+    plain, guessing = (replays.replay(recording, solvers[label]) for label in ("ICC", "Fischer 3"))
     assert guessing.converged
-    assert guessing.residual <= loops.RTOL
+    assert guessing.residual <= replays.RTOL
     assert sum(guessing.iterations) < sum(plain.iterations)
 
 
@@ -58,7 +58,7 @@ def test_the_loops_are_stable_and_a_guess_helps(scheme, family):
 @pytest.mark.parametrize("factor", ["always", "never"])
 def test_a_replay_tells_whether_we_factorised(scheme, family, factor):
     recording = recording_of(scheme, family)
-    done = loops.replay(recording, loops.solvers_for(recording)[FAST] | {"pc_bras_factor": factor}, limit=0)
+    done = replays.replay(recording, loops.solvers_for(recording)[FAST] | {"pc_bras_factor": factor}, limit=0)
     assert done.converged
     assert done.factorised == (factor == "always")
     assert len(done.times) == SOLVES
@@ -67,13 +67,14 @@ def test_a_replay_tells_whether_we_factorised(scheme, family, factor):
 def test_a_slow_peer_stops_and_an_inaccurate_one_fails():
     recording = recording_of("transport", "Lagrange")
     icc = loops.solvers_for(recording)["ICC"]
-    assert len(loops.replay(recording, icc, limit=0).times) == loops.FEWEST_SOLVES
-    assert loops.replay(recording, icc | {"ksp_rtol": 1e-4}).reason == "TRUE_RESIDUAL_TOO_LARGE"
+    assert len(replays.replay(recording, icc, limit=0).times) == 2
+    assert len(replays.replay(recording, loops.solvers_for(recording)["MUMPS"]).times) == replays.FEWEST_SOLVES
+    assert replays.replay(recording, icc | {"ksp_rtol": 1e-4}).reason == "TRUE_RESIDUAL_TOO_LARGE"
 
 
 def test_the_command_runs_one_case_and_reports_it(tmp_path, capfd):
     words = "--suite", "loops", "--dofs", 500, "--ranks", 1, "--results", tmp_path
-    with pytest.raises(ValueError, match="--dofs needs --suite loops, and no --quick"):
+    with pytest.raises(ValueError, match="--dofs needs --suite, and no --quick"):
         command("benchmark", *words, "--quick")
     with pytest.raises(ValueError, match="is in none of loops-transport"):
         command("benchmark", *words, "--case", "advection")
@@ -84,7 +85,7 @@ def test_the_command_runs_one_case_and_reports_it(tmp_path, capfd):
     (path,) = tmp_path.glob("*.json")
     record = results.read(path)
     for label, run in campaign.runs_of(record).items():
-        run["samples"] = {"total 300": [{FAST: 2.0, "Fischer 1": 5.0}.get(label, 9.0)]}
+        run["samples"] |= {"total 300": [{FAST: 2.0, "Fischer 1": 5.0}.get(label, 9.0)]}
     results.write(path, record, COMM)
     capfd.readouterr()
     command("benchmark", *words, "--report-only")

@@ -11,15 +11,17 @@ import firedrake as fd
 import numpy as np
 
 from ...core.errors import BrasError
+from .. import many_solves
 from ..calls import Caller
 from ..campaign import of_suite
 from ..problems import mixed_poisson
 from ..problems.system import System
+from ..repeats import SETTINGS
 from ..results import Record
+from ..runs import Run
 from ..tables import section
-from ..timing import Run
 from . import totals
-from .ratios import FAST, fastest, row_start, speed_up
+from .ratios import COUNTS, FAST, fastest, row_start, speed_up
 
 PEERS = ("Cholesky", "BDDC", "BDDC with AMG")
 #: A peer whose cell integrals of the potential are further than this from ours has solved another problem.
@@ -28,7 +30,7 @@ AGREEMENT = 1e-6
 _KINDS = {"first": "total 1", "30 solves": "total 30", "1000 solves": "total 1000", "repeated": "repeated"}
 
 
-def _source(mesh: Any) -> Any:
+def random_source(mesh: Any) -> Any:
     """Return a random source that is constant on each cell, which means the same in both libraries."""
     source = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     source.dat.data[:] = np.random.default_rng(0).standard_normal(len(source.dat.data))
@@ -38,7 +40,7 @@ def _source(mesh: Any) -> Any:
 def _system(mesh: Any, degree: int) -> System:
     space = mixed_poisson.mixed_space(mesh, "BDM", degree)
     _, v = fd.TestFunctions(space)
-    return System(mixed_poisson.mixed_form(space), fd.assemble(fd.inner(_source(mesh), v) * fd.dx))
+    return System(mixed_poisson.mixed_form(space), fd.assemble(fd.inner(random_source(mesh), v) * fd.dx))
 
 
 def _by_cell(field: Any) -> np.ndarray:
@@ -46,10 +48,9 @@ def _by_cell(field: Any) -> np.ndarray:
     return field.dat.data_ro[field.function_space().cell_node_map().values[:, 0]]
 
 
-def _cell_integrals(mesh: Any, solution: Any) -> np.ndarray:
-    """Return the integral of the potential over each cell."""
-    _, potential = solution.subfunctions
-    indicator = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+def _cell_integrals(potential: Any) -> np.ndarray:
+    """Return the integral of a function over each cell."""
+    indicator = fd.TestFunction(fd.FunctionSpace(potential.function_space().mesh(), "DG", 0))
     return _by_cell(fd.assemble(fd.inner(potential, indicator) * fd.dx))
 
 
@@ -59,7 +60,7 @@ def _run_ngsolve(python: str, solver: str, given: Record) -> Record:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "arrays.npz"
         np.savez(path, **given)
-        words = [python, "-I", str(program), str(path), solver, str(totals.PEER_SECONDS)]
+        words = [python, "-I", str(program), str(path), solver, str(many_solves.PEER_SECONDS)]
         try:
             subprocess.run(words, check=True, capture_output=True, text=True)
         except (OSError, subprocess.CalledProcessError) as error:
@@ -71,14 +72,46 @@ def _run_ngsolve(python: str, solver: str, given: Record) -> Record:
             return dict(outcome)
 
 
-def _peer_run(outcome: Record, our_integrals: np.ndarray) -> Record:
-    difference = np.linalg.norm(outcome["integrals"] - our_integrals) / np.linalg.norm(our_integrals)
-    return {
-        "true_residual": float(outcome["residual"]),
-        "extra": {"difference": difference},
-        "converged": difference < AGREEMENT,
-        "reason": f"{difference:.0e} from our solution",
-    }
+class Peers:
+    """NGSolve's solvers of "Poisson" or "mixed Poisson" with the `random_source`, checked against our `potential`."""
+
+    def __init__(self, python: str, problem: str, degree: int, target: float, potential: Any) -> None:
+        mesh = potential.function_space().mesh()
+        if mesh.comm.size > 1:
+            raise BrasError("The comparison with NGSolve is on one rank. Give --ranks 1.")
+        self._python = python
+        self._given = {
+            "problem": problem,
+            "points": mesh.coordinates.dat.data_ro,
+            "cells": mesh.coordinates.cell_node_map().values,
+            "source": _by_cell(random_source(mesh)),
+            "degree": degree,
+            "target": target,
+        }
+        self._integrals = _cell_integrals(potential)
+        self._outcomes: dict[str, list[Record]] = {}
+        self.version = ""
+
+    def run(self, labels: Sequence[str]) -> None:
+        """Time one more run of many solves with each of these solvers."""
+        for label in labels:
+            outcome = _run_ngsolve(self._python, label, self._given)
+            self._outcomes.setdefault(label, []).append(outcome)
+            self.version = str(outcome["version"])
+
+    def runs(self, counts: Sequence[int]) -> list[Record]:
+        """Return each solver's row of the result file."""
+        runs = []
+        for label, outcomes in self._outcomes.items():
+            last = outcomes[-1]
+            difference = np.linalg.norm(last["integrals"] - self._integrals) / np.linalg.norm(self._integrals)
+            run = Run(label, int(last["iterations"]), true_residual=float(last["residual"]))
+            run.converged = bool(difference < AGREEMENT)
+            run.reason = f"{difference:.0e} from our solution"
+            run.extra["difference"] = float(difference)
+            run.samples = many_solves.total_samples([outcome["times"].tolist() for outcome in outcomes], counts)
+            runs.append(vars(run))
+        return runs
 
 
 def ngsolve_case(python: str, shape: str, n: int, degree: int) -> Record:
@@ -88,41 +121,23 @@ def ngsolve_case(python: str, shape: str, n: int, degree: int) -> Record:
     any factor that we make.
     """
     mesh = totals.MESHES[shape](n)
-    if mesh.comm.size > 1:
-        raise BrasError("The comparison with NGSolve is on one rank. Give --ranks 1.")
     options = mixed_poisson.solvers(degree, mesh.topological_dimension)["bras_hybridization"]
-    given = {
-        "points": mesh.coordinates.dat.data_ro,
-        "cells": mesh.coordinates.cell_node_map().values,
-        "source": _by_cell(_source(mesh)),
-        "degree": degree,
-        "target": options["ksp_rtol"],
-    }
     small = totals.MESHES[shape](totals.SMALL_N)
     Caller(functools.partial(_system, small, degree), options).first()  # compiles the forms
 
-    caller = Caller(functools.partial(_system, mesh, degree), options)
-    runs: dict[str, Record] = {}
-    times: dict[str, list[list[float]]] = {label: [] for label in (FAST, *PEERS)}
-    for _ in range(totals.REPEATS):
-        times[FAST].append(totals.solve_times(caller, totals.OUR_SECONDS))
-        run = Run.of(FAST, options, caller.ksp, options["ksp_rtol"])
-        runs[FAST] = {key: getattr(run, key) for key in ("options", "true_residual", "converged", "reason")}
+    ours = totals.CalibratedSolver(FAST, options, functools.partial(_system, mesh, degree))
+    ours.caller.first()  # for the load that the peers solve
+    solution = ours.caller.solution
+    peers = Peers(python, "mixed Poisson", degree, options["ksp_rtol"], solution.subfunctions[1])
+    times = []
+    for _ in range(min(many_solves.REPEATS, SETTINGS.repeats)):
+        times.append(many_solves.solve_times(ours, many_solves.OUR_SECONDS, COUNTS[-1]))
+        run = ours.finish()
+        peers.run(PEERS)
 
-        caller.first()  # for the load that the peers solve
-        our_integrals = _cell_integrals(mesh, caller.solution)
-        caller.destroy()
-        for label in PEERS:
-            outcome = _run_ngsolve(python, label, given)
-            times[label].append(outcome["times"].tolist())
-            runs[label] = _peer_run(outcome, our_integrals)
-
-    for label, repeats in times.items():
-        samples = totals.total_samples(repeats)
-        samples["repeated"] = [totals.recent_time(repeat) for repeat in repeats]
-        runs[label] |= {"solver": label, "samples": samples}
-    dofs = caller.solution.function_space().dim()
-    return {"dofs": dofs, "ngsolve": str(outcome["version"]), "runs": list(runs.values())}
+    run.samples = many_solves.total_samples(times, COUNTS)
+    runs = [vars(run), *peers.runs(COUNTS)]
+    return {"dofs": solution.function_space().dim(), "ngsolve": peers.version, "runs": runs}
 
 
 def _row(record: Record) -> Record:

@@ -8,7 +8,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from mpi4py import MPI
 
@@ -16,13 +16,15 @@ from ...core.inner import supplied
 from ...solvers.linear_problem import LinearProblem
 from .. import memory
 from ..campaign import Case
+from ..problems.dolfinx import size_of, unit_mesh, zero_on_one_side
 from ..repeats import interleaved, sample, timed
 from ..results import Record
-from ..sizes import PERTURBATION, cells_to_a_side
+from ..sizes import cells_to_a_side
 from .ratios import FAST
 
 COMM = MPI.COMM_WORLD
 RTOL = 1e-10
+DOFS = 500_000
 #: In 3D MUMPS is given this part of the DOFs.
 MUMPS_SHARE = 0.3
 _ICC: Record = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "pc_type": "bjacobi", "sub_pc_type": "icc"}
@@ -45,34 +47,13 @@ _FAMILIES: dict[int, tuple[str, ...]] = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagr
 _FLUXES: dict[int, tuple[str, ...]] = {2: ("RT", "BDM"), 3: ("RT",)}
 
 
-def _unit_mesh(dim: int, n: int, comm: MPI.Intracomm) -> Any:
-    """Return a unit square or cube, perturbed in the same way on any number of ranks."""
-    create: Any = {2: mesh.create_unit_square, 3: mesh.create_unit_cube}[dim]
-    domain = create(comm, *[n] * dim)
-    points = domain.geometry.x[:, :dim]
-    shifts = np.random.default_rng(0).uniform(-1, 1, ((n + 1) ** dim, dim))
-    may_move = np.abs(points - 0.5) < 0.5 - 0.5 / n  # vertices stay in the faces that they are in
-    points += PERTURBATION / n * shifts[domain.geometry.input_global_indices] * may_move
-    return domain
-
-
 def _space(family: str, degree: int, dim: int, n: int, comm: MPI.Intracomm = COMM, *, mixed: bool) -> Any:
-    domain = _unit_mesh(dim, n, comm)
+    domain = unit_mesh(dim, n, comm)
     element = basix.ufl.element(family, domain.basix_cell(), degree)
     if not mixed:
         return fem.functionspace(domain, element)
     potential = basix.ufl.element("DG", domain.basix_cell(), degree - 1)
     return fem.functionspace(domain, basix.ufl.mixed_element([element, potential]))
-
-
-def _size(space: Any) -> int:
-    return space.dofmap.index_map.size_global
-
-
-def _zero_on_one_side(space: Any) -> Any:
-    facet_dim = space.mesh.topology.dim - 1
-    side = mesh.locate_entities_boundary(space.mesh, facet_dim, lambda x: x[0] < 1e-9)
-    return fem.dirichletbc(fem.Function(space), fem.locate_dofs_topological(space, facet_dim, side))
 
 
 class _System:
@@ -93,7 +74,7 @@ class _System:
             self.bcs = []
         else:
             integrand = ufl.inner(u, v)
-            self.bcs = [_zero_on_one_side(space)]
+            self.bcs = [zero_on_one_side(space)]
         self.forms = fem.form([integrand * ufl.dx, ufl.inner(self._field, v) * ufl.dx])
 
     def new_load(self) -> None:
@@ -158,7 +139,7 @@ class _Caller:
 def dolfinx_case(family: str, degree: int, dim: int, dofs: int, *, mixed: bool) -> Record:
     """Time first calls, and for a mass system repeated ones, and return the content of a result file."""
     make_space = functools.partial(_space, family, degree, dim, mixed=mixed)
-    n = cells_to_a_side(lambda n: _size(make_space(n, MPI.COMM_SELF)), dim, dofs)
+    n = cells_to_a_side(lambda n: size_of(make_space(n, MPI.COMM_SELF)), dim, dofs)
     system = _System(make_space(n), mixed=mixed)
     solvers = _MASS_SOLVERS
     if mixed:
@@ -177,7 +158,7 @@ def dolfinx_case(family: str, degree: int, dim: int, dofs: int, *, mixed: bool) 
         run = caller.outcome(peer.problem.A)
         run["samples"] = {kind: times[label] for kind, times in samples.items()}
         runs.append(run)
-    return {"dofs": _size(system.space), "runs": runs}
+    return {"dofs": size_of(system.space), "runs": runs}
 
 
 def _suite(name: str, families: dict[int, tuple[str, ...]], dofs: dict[int, int], *, mixed: bool) -> list[Case]:

@@ -17,8 +17,9 @@ from ..memory import Peak
 from ..problems import mass
 from ..repeats import Ratio, is_enough, median_of, sample, timed
 from ..results import Record
+from ..runs import Options
 from ..tables import section
-from ..timing import Bench, Options
+from ..timing import Bench
 from .ratios import case_name
 
 COMM = MPI.COMM_WORLD

@@ -13,8 +13,9 @@ from .. import selection
 from ..campaign import Case, of_suite, ranks_of, runs_of
 from ..repeats import Ratio, interleaved, median_of, sample
 from ..results import Record
+from ..runs import Run
 from ..tables import section
-from ..timing import Bench, Run
+from ..timing import Bench
 from .ratios import case_name
 
 #: The solvers that choose for themselves are told that they have made so many solves.

@@ -1,23 +1,14 @@
 """The time inside the solver over a real time loop, beside the stock solvers. Collective on the world.
 
 A loop's loads are recorded once, by an accurate solver, and then replayed through the KSP of each solver. The time
-includes the assembly of the matrix and the set-up, but not the making of loads. To profile our solver alone:
-
-    recording = loops.record_case(**loops.CASES["transport-smooth-Lagrange-2-3-90000"])
-    replay = loops.replay(recording, loops.solvers_for(recording)[FAST])
-"""
+includes the assembly of the matrix and the set-up, but not the making of loads."""
 
 import contextlib
 import dataclasses
 import gc
 import itertools
-import math
-import re
-import statistics
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -25,34 +16,20 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .. import memory, results
+from .. import results
 from ..calls import forget_sparsities
 from ..problems import mass, meshes, mixed_poisson, time_loops
 from ..problems.system import System
-from ..repeats import is_enough, timed
+from ..replays import RTOL, compare, replay
 from ..results import Record
-from ..timing import Options, Run, inside, iterating, reason_of, relative_residual
+from ..runs import Options, relative_residual
+from ..timing import inside
 from .ratios import FAST
 
 COMM = MPI.COMM_WORLD
 SOLVES = 300
-REPEATS = 3
-#: The tolerance of each solve, relative to its load, in the norm of the true residual.
-RTOL = 1e-8
 #: The tolerance of the solver that records the loads.
 RECORDING_RTOL = 1e-12
-#: A true residual this many times the tolerance is a failure, whatever the solver says.
-RESIDUAL_SLACK = 2
-#: The true residual is computed after one solve in this many, and after the last. It is no multiple of SSPRK3's stages.
-CHECK_EVERY = 10
-#: A peer does at least this many solves. If it stops early, its time is extrapolated from the last half as many.
-FEWEST_SOLVES = 32
-#: An iterative peer stops once it would lose to another peer even if its remaining solves were this many times as fast.
-ACCELERATION = 2
-#: A peer that is this many times behind another is not run again.
-FAR_BEHIND = 1.3
-#: What our solver's view says once it has a factor.
-_FACTOR_IN_VIEW = re.compile(r"^\s*step: factor", re.MULTILINE)
 _PRIVATE_PREFIX = "petsc_bras_loops_"
 
 _COLUMNS = ("scheme", "state", "family", "dim", "degree", "dofs")
@@ -85,28 +62,16 @@ class Recording:
     matrix: PETSc.Mat
     loads: Sequence[np.ndarray]
 
+    @contextlib.contextmanager
+    def new_ksp(self, options: Options, prefix: str) -> Iterator[PETSc.KSP]:
+        """Yield a KSP without an operator, and destroy it afterwards."""
+        with _new_ksp(self.system, options, prefix) as ksp:
+            forget_sparsities(self.system.space)
+            yield ksp
 
-@dataclass
-class Replay:
-    """One solver's pass through a recording, which may have stopped early. Times are in seconds."""
-
-    assembly: float = 0.0
-    setup: float = 0.0
-    #: Of each solve that was done.
-    times: list[float] = dataclasses.field(default_factory=list)
-    iterations: list[int] = dataclasses.field(default_factory=list)
-    #: The largest of the true relative residuals that were computed.
-    residual: float = 0.0
-    converged: bool = True
-    reason: str = ""
-    factorised: bool = False
-    peak_mb: float = math.nan
-
-    def total(self, solves: int, acceleration: float = 1) -> float:
-        """Return the time to the end of so many solves. The rest take the recent mean over `acceleration`."""
-        recent = statistics.fmean(self.times[-FEWEST_SOLVES // 2 :])
-        remaining = max(solves - len(self.times), 0)
-        return self.assembly + self.setup + sum(self.times[:solves]) + remaining * recent / acceleration
+    def assemble(self, options: Options) -> PETSc.Mat:
+        """Return a new matrix, of the type that a solver's parameters ask for."""
+        return fd.assemble(self.system.form, mat_type=options.get("mat_type", "aij")).petscmat
 
 
 def _is_mixed(system: System) -> bool:
@@ -179,125 +144,6 @@ def record(scheme: time_loops.Scheme, state: str, solves: int) -> Recording:
             loads.append(load.array_r.copy())
             PETSc.garbage_cleanup(COMM)  # on several ranks, the scheme's vectors are freed only by this
     return Recording(system, matrix, loads)
-
-
-def _has_factorised(ksp: PETSc.KSP) -> bool:
-    """Return whether our solver's view names a factor."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "view.txt"
-        viewer = PETSc.Viewer().createASCII(COMM.bcast(str(path)), comm=ksp.comm)
-        ksp.view(viewer)
-        viewer.destroy()
-        found = COMM.rank == 0 and _FACTOR_IN_VIEW.search(path.read_text()) is not None
-    return COMM.bcast(found)
-
-
-def _can_stop(ksp: PETSc.KSP, done: Replay, solves: int, limit: float) -> bool:
-    """Return whether a peer has done enough: it is a kept factor, or it cannot meet the limit."""
-    if len(done.times) < FEWEST_SOLVES:
-        return False
-    return ksp.getType() == "preonly" or done.total(solves, ACCELERATION) > limit
-
-
-def replay(recording: Recording, options: Options, *, limit: float = math.inf, prefix: str = "") -> Replay:
-    """Set up a new solver, and solve for each load in turn.
-
-    Parameters
-    ----------
-    recording
-        The system and its loads.
-    options
-        The solver's parameters. Ours does every solve, and a peer may stop early.
-    limit
-        The total seconds of the best peer so far.
-    prefix
-        The solver's prefix. With none, options on the command line take precedence over its own.
-    """
-    system = recording.system
-    solves = len(recording.loads)
-    is_ours = options["pc_type"].startswith("bras")
-    x, b = recording.matrix.createVecs()
-    x.set(0)
-    b.set(0)
-    done = Replay()
-
-    with _new_ksp(system, options, prefix) as ksp:
-        forget_sparsities(system.space)
-        peak = memory.Peak(COMM)
-        matrix, done.assembly = timed(COMM, lambda: fd.assemble(system.form, mat_type=options.get("mat_type", "aij")))
-        ksp.setOperators(matrix.petscmat)
-        _, done.setup = timed(COMM, ksp.setUp)
-
-        for number, load in enumerate(recording.loads):
-            b.array[:] = load
-            _, seconds = timed(COMM, lambda: ksp.solve(b, x))
-            done.times.append(seconds)
-            done.iterations.append(iterating(ksp).its)
-            if number % CHECK_EVERY == 0 or number == solves - 1:
-                done.residual = float(np.maximum(done.residual, relative_residual(recording.matrix, x, b)))
-            if not ksp.is_converged:
-                break
-            if not is_ours and _can_stop(ksp, done, solves, limit):
-                break
-
-        done.peak_mb = peak.megabytes()
-        done.converged = ksp.is_converged
-        done.reason = reason_of(ksp)
-        done.factorised = is_ours and _has_factorised(ksp)
-
-    target = PETSc.Options(prefix).getReal("ksp_rtol", RTOL)
-    if done.converged and not done.residual <= RESIDUAL_SLACK * target:
-        done.converged = False
-        done.reason = "TRUE_RESIDUAL_TOO_LARGE"
-    return done
-
-
-def _summarise(label: str, options: Options, replays: Sequence[Replay], solves: int) -> Run:
-    """Return a solver's row of the result file. Its `solve_seconds` are those of all the solves together."""
-    last = replays[-1]
-    totals = [done.total(solves) for done in replays]
-    setup = statistics.median(done.assembly + done.setup for done in replays)
-    extra = {
-        "iterations_per_solve": statistics.fmean(last.iterations),
-        "peak_mb": max(done.peak_mb for done in replays),
-        "solves_done": min(len(done.times) for done in replays),
-    }
-    if label == FAST:
-        extra["factorised"] = last.factorised
-    return Run(
-        solver=label,
-        iterations=last.iterations[-1],
-        assembly_seconds=statistics.median(done.assembly for done in replays),
-        setup_seconds=setup,
-        solve_seconds=statistics.median(totals) - setup,
-        true_residual=last.residual,
-        converged=last.converged,
-        reason=last.reason,
-        options=options,
-        extra=extra,
-        samples={f"total {solves}": totals},
-    )
-
-
-def compare(recording: Recording, solvers: dict[str, Options], repeats: int = REPEATS) -> list[Run]:
-    """Replay a recording through each solver in turn, and again through ours and the peers that are near the best."""
-    solves = len(recording.loads)
-    replays: dict[str, list[Replay]] = {label: [] for label in solvers}
-    spent = 0.0
-    for repeat in range(repeats):
-        for label, options in solvers.items():
-            others = [done[0] for peer, done in replays.items() if done and peer not in (label, FAST)]
-            best = min((done.total(solves) for done in others if done.converged), default=math.inf)
-            if repeat > 0:
-                first = replays[label][0]
-                if not first.converged or (label != FAST and first.total(solves) > FAR_BEHIND * best):
-                    continue
-            done = replay(recording, options, limit=best)
-            replays[label].append(done)
-            spent += done.total(len(done.times))
-        if is_enough(repeat + 1, spent):
-            break
-    return [_summarise(label, solvers[label], done, solves) for label, done in replays.items()]
 
 
 def record_warm(scheme: str, state: str, family: str, degree: int, mesh: Any, solves: int) -> Recording:

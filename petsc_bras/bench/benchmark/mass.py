@@ -16,7 +16,8 @@ from ..problems import gmsh, mass, meshes
 from ..problems.system import System
 from ..repeats import best_time, timed
 from ..results import Record
-from ..timing import Bench, Options, warm_up
+from ..runs import Options
+from ..timing import Bench, warm_up
 from .ratios import FAST
 
 COMM = MPI.COMM_WORLD

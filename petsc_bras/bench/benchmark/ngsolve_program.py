@@ -1,4 +1,4 @@
-"""Mixed Poisson in NGSolve, hybridised and condensed. Its own Python runs this file, with nothing else of ours.
+"""Poisson, or hybridised mixed Poisson, condensed in NGSolve. Its own Python runs this file, with nothing else of ours.
 
 The arguments are a file of arrays, a solver and the seconds to spend on repeated solves. The outcome replaces the file.
 These solvers keep nothing from one solve to the next but their set-up, so one load serves for all.
@@ -33,23 +33,38 @@ def _mesh(points: np.ndarray, cells: np.ndarray) -> Any:
     return ng.Mesh(mesh)
 
 
+def _mixed_poisson(mesh: Any, degree: int, source: Any) -> tuple[Any, Any, Any]:
+    """Return the space and the two forms. The signs make the condensed matrix positive."""
+    fluxes = ng.HDiv(mesh, order=degree, discontinuous=True)
+    traces = ng.FacetFESpace(mesh, order=degree, dirichlet=".*")
+    space = fluxes * ng.L2(mesh, order=degree - 1) * traces
+
+    sigma, u, trace = space.TrialFunction()
+    tau, v, mu = space.TestFunction()
+    normal = ng.specialcf.normal(mesh.dim)
+    form = -(sigma * tau + u * ng.div(tau) + ng.div(sigma) * v) * ng.dx
+    form += (sigma * normal * mu + tau * normal * trace) * ng.dx(element_boundary=True)
+    return space, form, -source * v * ng.dx
+
+
+def _poisson(mesh: Any, degree: int, source: Any, solver: str) -> tuple[Any, Any, Any]:
+    """Return the space and the two forms. AMG suits a coarse level that has only the vertices."""
+    space = ng.H1(mesh, order=degree, dirichlet=".*", wb_withedges=mesh.dim == 3 and solver != "BDDC with AMG")
+    u, v = space.TnT()
+    return space, ng.grad(u) * ng.grad(v) * ng.dx, source * v * ng.dx
+
+
 class _System:
-    """The spaces and the load, which are not timed, and a solver. The signs make the condensed matrix positive."""
+    """The space and the load, which are not timed, and a solver."""
 
-    def __init__(self, mesh: Any, degree: int, source: np.ndarray) -> None:
-        fluxes = ng.HDiv(mesh, order=degree, discontinuous=True)
-        traces = ng.FacetFESpace(mesh, order=degree, dirichlet=".*")
-        self.space = fluxes * ng.L2(mesh, order=degree - 1) * traces
-
-        sigma, u, trace = self.space.TrialFunction()
-        tau, v, mu = self.space.TestFunction()
-        normal = ng.specialcf.normal(mesh.dim)
-        self._form = -(sigma * tau + u * ng.div(tau) + ng.div(sigma) * v) * ng.dx
-        self._form += (sigma * normal * mu + tau * normal * trace) * ng.dx(element_boundary=True)
-
+    def __init__(self, problem: str, mesh: Any, degree: int, source: np.ndarray, solver: str) -> None:
         field = ng.GridFunction(ng.L2(mesh, order=0))
         field.vec.FV().NumPy()[:] = source
-        self._load = ng.LinearForm(-field * v * ng.dx).Assemble().vec
+        if problem == "Poisson":
+            self.space, self._form, load = _poisson(mesh, degree, field, solver)
+        else:
+            self.space, self._form, load = _mixed_poisson(mesh, degree, field)
+        self._load = ng.LinearForm(load).Assemble().vec
         self._reduced = self._load.CreateVector()
         self.solution = ng.GridFunction(self.space)
 
@@ -76,6 +91,12 @@ class _System:
         x.data += a.harmonic_extension * x
         x.data += a.inner_solve * self._load
 
+    def iterations(self) -> int:
+        """Return the iterations of the last solve."""
+        if hasattr(self._inverse, "GetSteps"):
+            return self._inverse.GetSteps()
+        return 1
+
     def residual(self) -> float:
         """Return the residual of the condensed system, relative to its load."""
         free = ng.Projector(self.space.FreeDofs(True), True)
@@ -94,22 +115,27 @@ def main(path: str, solver: str, seconds: float) -> None:
     ng.SetNumThreads(1)
     with np.load(path) as given:
         mesh = _mesh(given["points"], given["cells"])
+        problem = str(given["problem"])
         degree = int(given["degree"])
         source = given["source"]
         target = float(given["target"])
 
     tolerance = target
-    system = _System(mesh, degree, source)
+    system = _System(problem, mesh, degree, source, solver)
     system.first(solver, tolerance)  # warms the caches
     if COARSE[solver] is not None:  # its CG stops by another norm
         tolerance *= 0.7 * target / system.residual()
 
-    system = _System(mesh, degree, source)
+    system = _System(problem, mesh, degree, source, solver)
     times = [_seconds(lambda: system.first(solver, tolerance))]
     while len(times) <= FEWEST_REPEATS or sum(times[1:]) < seconds:
         times.append(_seconds(system.again))
-    integrals = ng.Integrate(system.solution.components[1], mesh, element_wise=True).NumPy()
-    np.savez(path, times=times, residual=system.residual(), integrals=integrals, version=ng.__version__)
+    potential = system.solution
+    if problem != "Poisson":
+        potential = system.solution.components[1]
+    integrals = ng.Integrate(potential, mesh, element_wise=True).NumPy()
+    outcome = {"residual": system.residual(), "iterations": system.iterations(), "version": ng.__version__}
+    np.savez(path, times=times, integrals=integrals, **outcome)
 
 
 if __name__ == "__main__":

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from ..campaign import ranks_of, runs_of
 from ..repeats import Ratio, median_of, samples_of
 from ..results import Record
+from ..runs import FAST
 from ..tables import figures
 
-#: The label of our solver in most result files.
-FAST = "BRAS fast"
 #: The numbers of solves to which the totals are taken.
 COUNTS = (1, 3, 10, 30, 100, 300, 1000)
+#: The suites that call a KSP in DOLFINx. Their results can be reported without it.
+DOLFINX_SUITES = ("stiff", "large-poisson", "heat", "under-cg", "dolfinx-hdg")
 
 
 def case_name(problem: Record) -> str:
@@ -63,6 +64,31 @@ def plotted(ratio: Ratio | None) -> float:
     if ratio is None:
         return float("nan")
     return ratio.median
+
+
+def total_time(run: Record, kind: str, digits: int = 3) -> str:
+    """Return a run's seconds for one kind of timing as text. A total that is extrapolated is marked."""
+    seconds = figures(median_of(run, kind), digits)
+    if kind.startswith("total ") and run["extra"]["solves_done"] < int(kind.removeprefix("total ")):
+        return f"~{seconds}"
+    return seconds
+
+
+def ranges(groups: dict[str, list[Record]], columns: Sequence[str]) -> list[Record]:
+    """Return a row for each group of rows, with the geometric mean and the range of each column of ratios."""
+    summarised = []
+    for name, rows in groups.items():
+        if not rows:
+            continue
+        entries: Record = {"cases": name, "count": len(rows)}
+        for column in columns:
+            ratios = [float(row[column]) for row in rows if row[column] is not None]
+            if ratios:
+                entries[column] = Ratio(statistics.geometric_mean(ratios), min(ratios), max(ratios))
+            if len(ratios) < len(rows):
+                entries[column] = f"{entries.get(column, '')} without {len(rows) - len(ratios)} that failed"
+        summarised.append(entries)
+    return summarised
 
 
 def row_start(record: Record) -> Record:

@@ -8,7 +8,7 @@ from ..problems.mass import FACTORS, PEERS
 from ..repeats import Ratio, median_of
 from ..results import Record
 from ..tables import figures, section
-from . import beside_ngsolve, factors, interface, loops_report, totals_report, whole_calls
+from . import beside_ngsolve, factors, growth, interface, loops_report, newton, poisson, totals_report, whole_calls
 from .ratios import FAST, case_name, fastest, row_start, speed_up, summary
 
 #: The label of PETSc's CG with our preconditioner.
@@ -191,8 +191,11 @@ def _sections(records: Sequence[Record]) -> Iterator[str]:
 
     yield from loops_report.sections(records)
     yield from totals_report.sections(records)
+    yield from poisson.sections(records)
+    yield from newton.sections(records)
     yield from factors.sections(records)
     yield from interface.sections(records)
+    yield from growth.sections(records)
 
     yield section("Summary", _summary_rows(records), _RATIOS_NOTE)
     yield section("Whole calls in a time loop", _merged(of_suite(records, "loop"), _call_columns))

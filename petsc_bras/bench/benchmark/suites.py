@@ -8,7 +8,7 @@ from pathlib import Path
 from ..blocks import biharmonic_calls_case, biharmonic_case, mixed_calls_case, mixed_poisson_case
 from ..campaign import Case
 from ..results import Record
-from . import factors, interface, loops
+from . import condensation, factors, growth, interface, loops, newton, poisson
 from .beside_ngsolve import ngsolve_case
 from .mass import explicit_case, loop_case, many_vectors_case, mass_case, tensor_case
 from .totals import totals_case
@@ -30,6 +30,12 @@ SUITES = (
     "ngsolve",
     "factors",
     "interface",
+    "factor-memory",
+    "speed-up",
+    "growth",
+    "poisson",
+    "condensation",
+    "newton",
 )
 #: The published spaces. In 2D, N1curl and N2curl are RT and BDM turned by a right angle.
 _PUBLISHED_FAMILIES = {2: ("Lagrange", "RT", "BDM"), 3: ("Lagrange", "N1curl", "RT")}
@@ -95,10 +101,8 @@ def _space(family: str, dim: int, degree: int, dofs: int) -> Record:
     return {"family": family, "dim": dim, "degree": degree, "dofs": dofs}
 
 
-def _loop_cases(dofs: int | None) -> Iterator[Case]:
+def _loop_cases() -> Iterator[Case]:
     for arguments in loops.CASES.values():
-        if dofs is not None:
-            arguments = arguments | {"dofs": dofs}
         yield Case("loops", loops.loops_case, arguments)
 
 
@@ -192,7 +196,7 @@ def _shrunk(case: Case) -> Case:
 
 
 def cases(
-    suites: Sequence[str], meshes: Sequence[Path], *, quick: bool, ngsolve: str = "", loop_dofs: int | None = None
+    suites: Sequence[str], meshes: Sequence[Path], *, quick: bool, ngsolve: str = "", dofs: int | None = None
 ) -> list[Case]:
     """Return the cases of some of the SUITES, in their order.
 
@@ -206,11 +210,11 @@ def cases(
         Whether to take smaller sizes, and fewer spaces.
     ngsolve
         The Python that has NGSolve.
-    loop_dofs
-        The DOFs of every case of the suite "loops", in place of their own.
+    dofs
+        The DOFs of every case whose size is given in DOFs, in place of its own.
     """
     everything = [
-        *_loop_cases(loop_dofs),
+        *_loop_cases(),
         *_total_cases(meshes, quick),
         *_simplex_cases(quick),
         *_sampled_cases(meshes),
@@ -220,13 +224,18 @@ def cases(
         *_ngsolve_cases(ngsolve, quick),
         *factors.cases(),
         *interface.cases(),
+        *growth.cases(),
+        *poisson.cases(ngsolve),
+        *condensation.cases(),
+        *newton.cases(),
     ]
+    everything = [case.with_dofs(dofs) for case in everything]
     if quick:
         everything = [_shrunk(case) for case in everything]
 
     chosen = []
     for suite in suites:
         for case in everything:
-            if case.suite == suite and case not in chosen:  # two loops differ only in their DOFs
+            if case.suite == suite and case not in chosen:  # some cases differ only in their DOFs
                 chosen.append(case)
     return chosen

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import statistics
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,22 +9,15 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
+from .. import many_solves
 from ..calls import Caller
 from ..problems import gmsh, hard, mass, meshes, mixed_poisson
 from ..problems.system import System
 from ..results import Record
-from ..timing import Options, Run
+from ..runs import Options, Run, has_factorised, iterating
 from .ratios import COUNTS, FAST
 
 COMM = MPI.COMM_WORLD
-REPEATS = 3
-#: A run stops this long after its first solve, and its total is extrapolated from at least LAST_SOLVES. Ours has
-#: longer, as it may still switch method.
-PEER_SECONDS = 0.7
-OUR_SECONDS = 5.0
-LAST_SOLVES = 5
-#: A peer that is this many times slower than another at every count is not run again.
-FAR_BEHIND = 1.5
 #: A peer is held to so many times our tolerance. Under anisotropy, rounding keeps HybridizationPC from reaching ours.
 PEER_SLACK = 100
 #: Forms are compiled on a mesh with this many cells to a side.
@@ -59,34 +51,6 @@ def _mixed_solvers(degree: int, dim: int) -> dict[str, Options]:
     return solvers
 
 
-def solve_times(caller: Caller, seconds: float) -> list[float]:
-    """Return the time of each solve with a new solver, until those after the first have taken so many seconds."""
-    caller.first()
-    times = [caller.first_seconds[-1]]
-    while len(times) < COUNTS[-1]:
-        times.append(caller.again())
-        if len(times) > LAST_SOLVES and sum(times[1:]) >= seconds:
-            break
-    return times
-
-
-def recent_time(times: Sequence[float]) -> float:
-    """Return the median time of the last solves."""
-    count = max(LAST_SOLVES, len(times) // 4)
-    return statistics.median(times[-count:])
-
-
-def _total(times: Sequence[float], count: int) -> float:
-    """Return the seconds to the end of so many solves. A shorter run is extrapolated."""
-    remaining = max(count - len(times), 0)
-    return sum(times[:count]) + remaining * recent_time(times)
-
-
-def total_samples(repeats: Sequence[Sequence[float]]) -> dict[str, list[float]]:
-    """Return a run's samples for each of the COUNTS, from the times of the solves in each repeat."""
-    return {f"total {count}": [_total(times, count) for times in repeats] for count in COUNTS}
-
-
 def _working_solvers(make_system: Callable[[], System], solvers: dict[str, Options]) -> dict[str, Options]:
     """Solve a small system with each solver, which compiles its forms, and leave out the peers that fail."""
     working = {}
@@ -101,56 +65,62 @@ def _working_solvers(make_system: Callable[[], System], solvers: dict[str, Optio
     return working
 
 
-def _is_far_behind(label: str, times: dict[str, list[list[float]]]) -> bool:
-    """Return whether a peer's first repeat was much slower than some other peer's, at every count."""
-    others = [repeats[0] for peer, repeats in times.items() if peer not in (label, FAST)]
-    if label == FAST or not others:
-        return False
-    for count in COUNTS:
-        best = min(_total(other, count) for other in others)
-        if _total(times[label][0], count) <= FAR_BEHIND * best:
-            return False
-    return True
+class CalibratedSolver:
+    """A variational solver in a comparison of many solves. An inner tolerance is tuned to the true residual."""
+
+    def __init__(self, label: str, options: Options, make_system: Callable[[], System]) -> None:
+        self._label = label
+        self._options = options
+        self.caller = Caller(make_system, options)
+
+    def first(self, limit: float) -> float:
+        """Return the seconds from the forms to the first solution of a new solver."""
+        is_new = not self.caller.first_seconds
+        self.caller.first()
+        inner = iterating(self.caller.ksp)
+        if is_new and inner != self.caller.ksp and inner.its > 1:
+            self.caller.calibrate(self._options["ksp_rtol"])
+            self.caller.first()
+        return self.caller.first_seconds[-1]
+
+    def again(self) -> float:
+        """Return the seconds of a solve for a new load."""
+        return self.caller.again()
+
+    def has_converged(self) -> bool:
+        """Return whether the last solve has converged."""
+        return self.caller.ksp.is_converged
+
+    def finish(self) -> Run:
+        """Return the outcome of the last solve, with the peak memory, and free the solver."""
+        target = self._options["ksp_rtol"]
+        if self._label != FAST:
+            target *= PEER_SLACK
+        peak = self.caller.measure_peak()
+        run = Run.of(self._label, self._options, self.caller.ksp, target)
+        run.extra["peak_mb"] = peak
+        if self._label == FAST:
+            run.extra["factorised"] = has_factorised(self.caller.ksp)
+        self.caller.destroy()
+        return run
 
 
-def _run_once(label: str, options: Options, caller: Caller) -> tuple[Run, list[float]]:
-    """Return the outcome of one repeat with a new solver, and the time of each of its solves."""
-    if label == FAST:
-        times = solve_times(caller, OUR_SECONDS)
-        target = options["ksp_rtol"]
-    else:
-        times = solve_times(caller, PEER_SECONDS)
-        target = options["ksp_rtol"] * PEER_SLACK
-    run = Run.of(label, options, caller.ksp, target)
-    run.extra = {"peak_mb": caller.measure_peak(), "solves_done": len(times)}
-    caller.destroy()
-    return run, times
-
-
-def compare_totals(make_system: Callable[[Any], System], mesh: Any, small: Any, solvers: dict[str, Options]) -> Record:
+def compare_totals(
+    make_system: Callable[[Any], System],
+    mesh: Any,
+    small: Any,
+    solvers: dict[str, Options],
+    counts: Sequence[int] = COUNTS,
+) -> Record:
     """Time runs of many solves with each solver in turn, and return the content of a result file.
 
     Forms are compiled on the `small` mesh. A peer that fails there, such as CHOLMOD on a matrix that is not positive,
     is left out.
     """
     solvers = _working_solvers(functools.partial(make_system, small), solvers)
-    callers = {label: Caller(functools.partial(make_system, mesh), options) for label, options in solvers.items()}
-    times: dict[str, list[list[float]]] = {label: [] for label in solvers}
-    runs = {}
-    for repeat in range(REPEATS):
-        for label, options in solvers.items():
-            caller = callers[label]
-            if repeat > 0 and _is_far_behind(label, times):
-                continue
-            if repeat == 0 and options.get("pc_type") in ("python", "bras_hybridization"):
-                caller.first()
-                caller.calibrate(options["ksp_rtol"])
-            runs[label], latest = _run_once(label, options, caller)
-            times[label].append(latest)
-
-    for label, run in runs.items():
-        run.samples = total_samples(times[label])
-    return {"dofs": make_system(mesh).space.dim(), "runs": [dataclasses.asdict(run) for run in runs.values()]}
+    on_mesh = functools.partial(make_system, mesh)
+    runs = many_solves.compare({label: CalibratedSolver(label, solvers[label], on_mesh) for label in solvers}, counts)
+    return {"dofs": on_mesh().space.dim(), "runs": [dataclasses.asdict(run) for run in runs]}
 
 
 def totals_case(system: str, family: str, degree: int, shape: str = "", n: int = 0, mesh: Path | None = None) -> Record:

@@ -21,7 +21,7 @@ FIREDRAKE_HYBRIDIZATION: Options = {
 }
 #: MUMPS takes "cholesky" for LDL^T with pivoting, as the matrix is not declared definite. Delayed pivots need more work
 #: space than its default of 20% over the estimate.
-_WHOLE_LDLT: Options = {
+WHOLE_LDLT: Options = {
     "mat_type": "aij",
     "ksp_type": "preonly",
     "pc_type": "cholesky",
@@ -30,8 +30,8 @@ _WHOLE_LDLT: Options = {
 }
 #: Kept factors of a whole symmetric system. Minimum fill orders sooner, and nested dissection fills less.
 WHOLE_FACTORS: dict[str, Options] = {
-    "whole MUMPS (AMF)": _WHOLE_LDLT | {"mat_mumps_icntl_7": 2},
-    "whole MUMPS (ND)": _WHOLE_LDLT | {"mat_mumps_icntl_7": 4},
+    "whole MUMPS (AMF)": WHOLE_LDLT | {"mat_mumps_icntl_7": 2},
+    "whole MUMPS (ND)": WHOLE_LDLT | {"mat_mumps_icntl_7": 4},
 }
 
 

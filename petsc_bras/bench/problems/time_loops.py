@@ -40,7 +40,7 @@ class Scheme:
     loads: Callable[[PETSc.Mat, PETSc.Vec, Solve], Iterator[PETSc.Vec]]
 
 
-def _cell_width(mesh: Any) -> float:
+def cell_width(mesh: Any) -> float:
     """Return h: the side of a square or cube that holds as many cells as one of a uniform mesh does."""
     dim = mesh.topological_dimension
     volume = fd.assemble(1 * fd.dx(mesh)).real / mesh.comm.allreduce(mesh.cell_set.size)
@@ -104,16 +104,21 @@ def _system(form: Any) -> System:
     return System(form, random_rhs(form.arguments()[0].function_space()))
 
 
+def vortex(mesh: Any) -> Any:
+    """Return a steady wind that goes round the middle of the mesh, with a greatest speed of 1."""
+    x, y, *others = meshes.unit_coordinates(mesh)
+    in_plane = [fd.sin(fd.pi * x) * fd.cos(fd.pi * y), -fd.cos(fd.pi * x) * fd.sin(fd.pi * y)]
+    wind = fd.Function(fd.VectorFunctionSpace(mesh, "Lagrange", 1))
+    return wind.interpolate(fd.as_vector(in_plane + [0] * len(others)))
+
+
 def transport(mesh: Any, family: str, degree: int) -> Scheme:
     """Return the transport of a scalar in a steady vortex, by SSPRK3 with three mass solves in each step.
 
     The form is skew-symmetric, so that the loop is stable on any mesh.
     """
     u, v = _arguments(mesh, family, degree)
-    x, y, *others = meshes.unit_coordinates(mesh)
-    vortex = [fd.sin(fd.pi * x) * fd.cos(fd.pi * y), -fd.cos(fd.pi * x) * fd.sin(fd.pi * y)]
-    wind = fd.Function(fd.VectorFunctionSpace(mesh, "Lagrange", 1))
-    wind.interpolate(fd.as_vector(vortex + [0] * len(others)))
+    wind = vortex(mesh)
     advection = (fd.inner(u * wind, fd.grad(v)) - fd.inner(fd.dot(wind, fd.grad(u)), v)) / 2 * fd.dx
     return Scheme(_system(fd.inner(u, v) * fd.dx), advection, _ssprk3)
 
@@ -122,7 +127,7 @@ def heat(mesh: Any, family: str, degree: int) -> Scheme:
     """Return the heat equation by backward Euler with dt = h^2, whose matrix is mass plus stiffness."""
     u, v = _arguments(mesh, family, degree)
     mass = fd.inner(u, v) * fd.dx
-    dt = fd.Constant(_cell_width(mesh) ** 2)
+    dt = fd.Constant(cell_width(mesh) ** 2)
     return Scheme(_system(mass + dt * _stiffness(u, v)), mass, _implicit)
 
 
@@ -138,7 +143,7 @@ def mixed_waves(mesh: Any, family: str, degree: int) -> Scheme:
     u, p = fd.TrialFunctions(space)
     w, q = fd.TestFunctions(space)
     masses = fd.inner(u, w) - fd.inner(p, q)
-    coupling = fd.Constant(_cell_width(mesh) / 2) * (fd.inner(p, fd.div(w)) + fd.inner(fd.div(u), q))
+    coupling = fd.Constant(cell_width(mesh) / 2) * (fd.inner(p, fd.div(w)) + fd.inner(fd.div(u), q))
     return Scheme(_system((masses - coupling) * fd.dx), (masses + coupling) * fd.dx, _implicit)
 
 

@@ -18,7 +18,8 @@ from ..problems import mass, meshes, mixed_poisson
 from ..problems.system import System
 from ..repeats import Timer, interleaved, sample, timed
 from ..results import Record
-from ..timing import Bench, Options
+from ..runs import Options
+from ..timing import Bench
 
 #: The paper finds condition numbers on spaces of this size.
 SPECTRAL_DOFS = 5000

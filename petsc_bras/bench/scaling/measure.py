@@ -7,14 +7,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...core.errors import BrasError
-from .. import blocks
+from .. import blocks, replays
 from ..benchmark import loops
 from ..benchmark.ratios import FAST
 from ..campaign import Case
 from ..problems import mass, meshes
 from ..repeats import REPEATS
 from ..results import Record
-from ..timing import Bench, Options, compare_warm
+from ..runs import Options
+from ..timing import Bench, compare_warm
 from .methods import methods_case
 
 COMM = MPI.COMM_WORLD
@@ -40,7 +41,7 @@ def _time_loop_case(dim: int, degree: int, dofs: int) -> Record:
     """Time transport by SSPRK3, with our default solver and with CG, ICC and PETSc's own guess."""
     recording = loops.record_case("transport", "smooth", "Lagrange", dim, degree, dofs, _LOOP_SOLVES)
     solvers = loops.solvers_for(recording)
-    runs = loops.compare(recording, {label: solvers[label] for label in (FAST, "Fischer 3")})
+    runs = replays.compare(recording, {label: solvers[label] for label in (FAST, "Fischer 3")})
     return {"dofs": recording.system.space.dim(), "runs": [dataclasses.asdict(run) for run in runs]}
 
 

@@ -9,62 +9,48 @@ from petsc4py import PETSc
 
 from ...precond import costs
 from ...precond.base import Cost
-from ...precond.direct import DirectFactor
 from ...precond.factor import forecast
-from ...precond.factor.forecast import InterfaceCounts, Method
+from ...precond.factor.forecast import InterfaceCounts
 from ...solve.selector import LEAST_FACTOR_GAIN, cost_of
 from ...solvers.selection import MEMORY
 from .. import selection
 from ..campaign import ranks_of, runs_of
 from ..memory import Peak
 from ..results import Record
+from ..runs import Run
 from ..selection import FACTORS
-from ..timing import Bench, Run
+from ..timing import Bench
+from .traffic import Traffic, sees_everything
 
 COMM = MPI.COMM_WORLD
 ITERATION = "iteration"
 MODELLED_RANKS = (4, 16, 64, 256, 1024, 10_000)
 
 
-class _Traffic:
-    """Counts messages, bytes and reductions from its creation on, as far as PETSc's log sees them."""
+def _count(bench: Bench, label: str) -> tuple[Run | None, Record]:
+    """Return the run of one method, and the sizes for the model. A factor's counts leave out those of the cells.
 
-    def __init__(self) -> None:
-        self._event = PETSc.Log.Event("BRASCounted")
-        self._before = self._event.getPerfInfo()
-        self._event.begin()
-
-    def finish(self, stage: str) -> dict[str, float]:
-        """Return the counts of the busiest rank, under names that start with that of the stage. Collective."""
-        self._event.end()
-        spent = {key: value - self._before[key] for key, value in self._event.getPerfInfo().items()}
-        # The log counts each message twice: as it is sent, and as it is received.
-        own = spent["numMessages"] / 2, spent["messageLength"] / 2, spent["numReductions"]
-        names = (f"{stage} messages", f"{stage} bytes", f"{stage} reductions")
-        return dict(zip(names, costs.on_worst_rank(COMM, *own), strict=True))
-
-
-def _factorise(factor: DirectFactor, method: Method) -> Record:
-    """Make the factor with this solver of the interface, and return the sizes that its forecast is made from."""
-    selection.factorise(factor, method)
-    return {"interface": factor.analysis.interface._asdict(), "local": factor.analysis.costs.ours[1]._asdict()}
-
-
-def _count(bench: Bench, label: str) -> tuple[Run, Record]:
-    """Return the run of one method, and the sizes for the model. A factor's counts leave out those of the cells."""
+    There is no run of a factor whose forecast passes the default memory limit.
+    """
     peak = Peak(COMM)
-    traffic = _Traffic()
+    traffic = Traffic()
     with selection.mass_solver(bench) as (ksp, solver, factor):
         extra = traffic.finish("set-up")
-        sizes = {"iteration_cost": solver.selector.iteration_cost}
+        sizes: Record = {"iteration_cost": solver.selector.iteration_cost}
         if label != ITERATION:
             peak = Peak(COMM)
-            traffic = _Traffic()
-            sizes |= _factorise(factor, FACTORS[label])
-            extra = traffic.finish("set-up")
-            extra["forecast_mb"] = cost_of(factor).memory / 1e6
+            traffic = Traffic()
+            selection.analyse(factor, FACTORS[label])
+            sizes["interface"] = factor.analysis.interface._asdict()
+            sizes["local"] = factor.analysis.costs.ours[1]._asdict()
+            forecast_mb = cost_of(factor).memory / 1e6
+            if forecast_mb > MEMORY.default:
+                return None, sizes
+            factor.set_up()
+            extra = traffic.finish("set-up") | {"forecast_mb": forecast_mb}
 
-        traffic = _Traffic()
+        bench.solve(ksp)  # The first solve finishes the set-up.
+        traffic = Traffic()
         bench.solve(ksp)
         extra |= traffic.finish("solve")
         extra["peak_mb"] = peak.of_worst_rank()
@@ -83,10 +69,11 @@ def methods_case(family: str, dim: int, degree: int, dofs: int) -> Record:
         _count(small, label)
 
     bench = selection.mass_bench(family, dim, degree, dofs * COMM.size)
-    content: Record = {"dofs": bench.system.space.dim(), "runs": []}
+    content: Record = {"dofs": bench.system.space.dim(), "sees_everything": sees_everything(), "runs": []}
     for label in labels:
         run, sizes = _count(bench, label)
-        content["runs"].append(dataclasses.asdict(run))
+        if run is not None:
+            content["runs"].append(dataclasses.asdict(run))
         content |= sizes
     return content
 
