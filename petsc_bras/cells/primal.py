@@ -20,6 +20,19 @@ from .choice import neighbours
 SAMPLE_CELLS = 12
 
 
+class CellEntities(NamedTuple):
+    """The mesh entities that the positions in a cell belong to."""
+
+    #: (n, n): whether two positions are of one field and on one entity.
+    same_entity: Array
+    #: Flags for the positions whose DOFs are primal.
+    primal: Array
+
+    def among(self, positions: Array) -> "CellEntities":
+        """Return the same for some of the positions."""
+        return CellEntities(self.same_entity[np.ix_(positions, positions)], self.primal[positions])
+
+
 class _Sharing(NamedTuple):
     """How the positions in a cell are shared with other cells."""
 
@@ -53,16 +66,16 @@ def _combined(first: _Findings, second: _Findings) -> _Findings:
     return both
 
 
-def _primal_positions(sharing: _Sharing) -> Array:
+def _entities(sharing: _Sharing) -> CellEntities:
     same_entity = sharing.within & sharing.within.T
     touches_lower_entity = (sharing.within & ~same_entity).any(axis=1)
     is_first_of_entity = ~np.tril(same_entity, -1).any(axis=1)
     is_kept = (sharing.most_cells > 2) | (is_first_of_entity & (sharing.most_cells == 2))
-    return is_kept & ~touches_lower_entity
+    return CellEntities(same_entity, is_kept & ~touches_lower_entity)
 
 
-def primal_positions(elements: Elements) -> list[Array]:
-    """Return, for each group, flags for the positions in a cell whose DOFs are primal. Collective."""
+def cell_entities(elements: Elements) -> list[CellEntities]:
+    """Return the entities and the primal positions of each group. Collective."""
     findings: _Findings = {}
     with together(elements.comm):
         for number, cells in sample_cells(elements, SAMPLE_CELLS):
@@ -74,11 +87,11 @@ def primal_positions(elements: Elements) -> list[Array]:
                 findings = _combined(findings, {(number, group.dofs.shape[1]): sharing})
     findings = elements.comm.allreduce(findings, op=_combined)
 
-    positions = []
+    entities = []
     for number, group in enumerate(elements.groups):
         n = group.dofs.shape[1]
         if (number, n) in findings:
-            positions.append(_primal_positions(findings[number, n]))
+            entities.append(_entities(findings[number, n]))
         else:
-            positions.append(np.zeros(n, bool))
-    return positions
+            entities.append(CellEntities(np.eye(n, dtype=bool), np.zeros(n, bool)))
+    return entities

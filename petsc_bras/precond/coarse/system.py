@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...cells.fast.cellwise import CellSystem
-from ...cells.primal import primal_positions
+from ...cells.primal import CellEntities, cell_entities
 from ...core.numbering import Numbering, offset_of_rank
 from ...native.fronts import Piece
 from ...native.kernels import Array
@@ -43,8 +43,8 @@ class CoarseSystem:
 
     Attributes
     ----------
-    primal
-        For each class of cells, flags for its primal positions among those on the skeleton.
+    entities, primal
+        For each class of cells: the entities of its positions on the skeleton, and flags for the primal ones.
     reduced
         The numbering of the coarse rows. Its local indices are the skeleton's DOFs.
     operator_rows
@@ -62,10 +62,11 @@ class CoarseSystem:
         self.block_size = block_size
 
         if cells.rows:  # Compact rows cannot be split by cell. They serve degree 1, where all DOFs are primal.
-            self.primal = [np.ones(batches.n, bool) for batches in layout.classes]
+            self.entities = [CellEntities(np.eye(batches.n), np.ones(batches.n, bool)) for batches in layout.classes]
         else:
-            by_group = primal_positions(cells.elements)
-            self.primal = [by_group[batches.group][batches.order[batches.m :]] for batches in layout.classes]
+            by_group = cell_entities(cells.elements)
+            self.entities = [by_group[batches.group].among(batches.order[batches.m :]) for batches in layout.classes]
+        self.primal = [entities.primal for entities in self.entities]
         self.skeleton_rows = np.flatnonzero(_consistent(cells, self.primal)[: skeleton.size])
 
         primal_rows = np.arange(layout.numbering.size)[layout.kept][self.skeleton_rows]
