@@ -5,6 +5,7 @@ A cell's matrix S_K has the blocks dd, dp, pd and pp of its dual and primal DOFs
     Psi_K = [-S_dd^-1 S_dp; I],    C = sum of Psi_K^H S_K Psi_K,    B = E (blockdiag(S_dd^-1) + Psi C^-1 Psi^H) E^H.
 
 This is BDDC (Dohrmann, SIAM J. Sci. Comput. 25, 2003) with one cell to a subdomain. Without primal DOFs it is BRAS.
+All the DOFs of a mesh entity have one weight in a cell: the sum of their diagonal entries.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from ..core.matrices import cell_pattern
 from ..core.numbering import FreeNumbering
 from ..native.kernels import Array
 from ..native.plugin import INDEX
-from .method import averaging
+from .primal import CellEntities
 
 
 class PlainCoarseSpace(NamedTuple):
@@ -46,19 +47,33 @@ def _cell_parts(s: Array, e: Array, is_dual: Array, is_primal: Array) -> tuple[A
     return e @ dd_inverse @ _adjoint(e), e @ psi, _adjoint(psi) @ s @ psi
 
 
-def plain_coarse_space(elements: Elements, primal: Sequence[Array]) -> PlainCoarseSpace:
-    """Return the parts of B under diagonal weights, given each group's flags for its primal positions. Collective."""
+def _weights(s: Array, is_free: Array, entities: CellEntities) -> Array:
+    """Return the diagonals of some cells' W_K."""
+    return (np.einsum("cii->ci", s) * is_free) @ entities.same_entity * is_free
+
+
+def plain_coarse_space(elements: Elements, entities: Sequence[CellEntities]) -> PlainCoarseSpace:
+    """Return the parts of B, given the entities of each group. Collective."""
     elements.prepare()
     numbering = FreeNumbering(elements)
-    average = averaging(elements, numbering, "diagonal")
     parts = PlainCoarseSpace(*(cell_pattern(elements, numbering) for _ in PlainCoarseSpace._fields))
+
+    d = numbering.zeros()
+    with together(numbering.comm):
+        for group, cells in cell_chunks(elements):
+            index = numbering.local[elements.groups[group].dofs[cells]]
+            np.add.at(d, index, _weights(elements.groups[group].matrices(cells), index >= 0, entities[group]))
+    numbering.reduce(d)
+    d[-1] = 1
 
     with together(numbering.comm):
         for group, cells in cell_chunks(elements):
             index = numbering.local[elements.groups[group].dofs[cells]].astype(INDEX)
             s = elements.groups[group].matrices(cells)
             is_free = index >= 0
-            shares = _cell_parts(s, average(group, cells, s), is_free & ~primal[group], is_free & primal[group])
+            primal = entities[group].primal
+            e = (_weights(s, is_free, entities[group]) / d[index])[:, :, None] * np.eye(s.shape[1])
+            shares = _cell_parts(s, e, is_free & ~primal, is_free & primal)
             for matrix, blocks in zip(parts, shares, strict=True):
                 matrix.setValuesLocalRCV(index, index, blocks.reshape(len(cells), -1), PETSc.InsertMode.ADD_VALUES)
 

@@ -126,6 +126,8 @@ class InverseBuilder:
         self._is_filled: CacheEntry[bool] = cache.entry(Depends.VALUES)
         self._shared: CacheEntry[SharedProduct] = cache.entry(Depends.VALUES)
         self.inverse: CacheEntry[Inverse] = cache.entry(Depends.MATRICES)
+        #: Why the present X has no coarse space although it was to have one, or "".
+        self.coarse_failure = ""
 
     def _filled_storage(
         self, source: Source, weights: Weights, settings: MassSettings, operator: CellMatrix | None
@@ -154,12 +156,14 @@ class InverseBuilder:
         """Return X for the PC's matrix, as of the cache's last validation. Stiff cells get a coarse space."""
         source, weights = self._cells.read(pc, settings)
         stiffness = self._cells.stiffness(source)
+        self.coarse_failure = ""
         if allows_coarse_space(source, settings) and is_fixed_coarse_space_wanted(stiffness, settings):
             try:
                 return self._with_coarse_space(pc, source, stiffness, selection)
-            except BrasError:
+            except BrasError as error:
                 if settings.coarse == "always" or stiffness.is_singular:
                     raise
+                self.coarse_failure = str(error)
 
         try:
             return self._bras_alone(pc, source, weights, settings)
@@ -190,7 +194,7 @@ class InverseBuilder:
 
             fixed = constrained_diagonal(self._cache, source, matrix)
             null = null_vectors(pc, cells.diagonal)
-            coarse = Bddc(space, stiffness, null, is_required=True, may_factorise_all=selection.policy.mode != "never")
+            coarse = Bddc(space, stiffness, null, is_required=True)
             coarse.set_up()
         return Inverse(source, cells, fixed, AlteredRows.find(matrix, cells.diagonal, cells.sign), coarse)
 

@@ -86,7 +86,7 @@ def _coarse(
     is_required = skeleton.lacks_bras or (not may_switch and is_fixed_coarse_space_wanted(stiffness, settings))
     if not is_required and (not may_switch or skeleton.coarse.cells.in_pairs):
         return None
-    return Bddc(skeleton.coarse, stiffness, null, is_required=is_required, may_factorise_all=False)
+    return Bddc(skeleton.coarse, stiffness, null, is_required=is_required)
 
 
 class SolverBuilder:

@@ -123,6 +123,8 @@ class BrasPC(PCContext):
         yield inverse.source.describe()
         if inverse.altered is not None:
             yield inverse.altered.describe()
+        if self.inverses.coarse_failure:
+            yield f"the coarse space has failed: {self.inverses.coarse_failure}"
         if inverse.coarse is not None:
             yield inverse.coarse.describe()
         elif isinstance(storage, PETSc.Mat):

@@ -116,15 +116,13 @@ class Bddc(Preconditioner):
         The null vectors of the operator on its owned rows, as rows of an array. It may have none.
     is_required
         Whether it must serve even if no coarse solver suits the space, or the cells are not stiff.
-    may_factorise_all
-        Whether the coarse system may be factorised if that is the whole reduced system, as it is at degree 1.
     """
 
     name = "iteration with a coarse space"
     may_break_down = True
 
     def __init__(
-        self, space: CoarseSpace, stiffness: Stiffness, null: Array, *, is_required: bool, may_factorise_all: bool
+        self, space: CoarseSpace, stiffness: Stiffness, null: Array, *, is_required: bool
     ) -> None:
         self._space = space
         self._cells = space.cells
@@ -132,7 +130,6 @@ class Bddc(Preconditioner):
         self._stiffness = stiffness
         self._null = null
         self.is_required = is_required
-        self._may_factorise_all = may_factorise_all
         self._solver: Preconditioner | None = None
         self._why_no_factor = ""
         if is_required:
@@ -145,8 +142,10 @@ class Bddc(Preconditioner):
         if space.options.options:
             return space.multigrid, by_multigrid
 
-        is_whole = not self._comm.allreduce(not all(positions.all() for positions in space.system.primal))
-        if not self._why_no_factor and (self._may_factorise_all or not is_whole):
+        # At degree 1 the coarse system is the whole reduced system, whose factor is the selector's to choose.
+        has_dual_dofs = self._comm.allreduce(not all(positions.all() for positions in space.system.primal))
+        has_no_other_way = self.is_required and not self._stiffness.is_nodal
+        if not self._why_no_factor and (has_dual_dofs or has_no_other_way):
             to_beat = _total(by_multigrid) if self._stiffness.is_nodal else math.inf
             try:
                 by_factor = space.factor_cost(to_beat, is_exact=is_exact)
