@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core.elements import CellGroup, Elements, sample_cells
 from ..core.errors import together
+from ..core.numbering import Numbering
 from ..native.kernels import Array
 from .choice import neighbours
 
@@ -46,15 +47,18 @@ class _Sharing(NamedTuple):
 _Findings = dict[tuple[int, int], _Sharing]
 
 
-def _sharing_of_cell(elements: Elements, group: CellGroup, cell: int, nearby: Array) -> _Sharing:
+def _sharing_of_cell(elements: Elements, group: CellGroup, cell: int, nearby: Array, counts: Array) -> _Sharing:
+    """Return the sharing of one cell, given its neighbours here, and the cells of all ranks at each of its DOFs."""
     dofs = group.dofs[cell]
-    holds = np.equal.outer(group.dofs[nearby], dofs).any(axis=1).astype(float)
+    touching = nearby[np.isin(group.dofs[nearby], dofs).any(axis=1)]
+    holds = np.equal.outer(group.dofs[touching], dofs).any(axis=1).astype(float)
     holds[:, elements.lgmap[dofs] < 0] = 0
 
     within = holds.T @ (1 - holds) == 0
+    within &= np.less_equal.outer(counts, counts)
     if elements.fields is not None:
         within &= np.equal.outer(elements.fields[dofs], elements.fields[dofs])
-    return _Sharing(within, holds.sum(axis=0))
+    return _Sharing(within, counts)
 
 
 def _combined(first: _Findings, second: _Findings) -> _Findings:
@@ -76,14 +80,16 @@ def _entities(sharing: _Sharing) -> CellEntities:
 
 def cell_entities(elements: Elements) -> list[CellEntities]:
     """Return the entities and the primal positions of each group. Collective."""
+    numbering = Numbering(elements.comm, elements.size, elements.lgmap)
+    counts = numbering.count(elements).real
+
     findings: _Findings = {}
     with together(elements.comm):
         for number, cells in sample_cells(elements, SAMPLE_CELLS):
             group = elements.groups[number]
             nearby = neighbours(group, cells, len(elements.lgmap))
             for cell in cells:
-                touching = nearby[np.isin(group.dofs[nearby], group.dofs[cell]).any(axis=1)]
-                sharing = _sharing_of_cell(elements, group, cell, touching)
+                sharing = _sharing_of_cell(elements, group, cell, nearby, counts[numbering.local[group.dofs[cell]]])
                 findings = _combined(findings, {(number, group.dofs.shape[1]): sharing})
     findings = elements.comm.allreduce(findings, op=_combined)
 

@@ -62,6 +62,8 @@ class MassSolver:
         The rows that the cells do not describe, if they are known. The solver destroys this, and the selector.
     null
         Orthonormal rows that span the null space of the cells' sum. There may be none.
+    is_stiff
+        Whether the cells are those of a stiffness matrix, or of a stiff step.
     method
         "cg", "chebyshev" or "richardson".
     """
@@ -77,6 +79,7 @@ class MassSolver:
         mismatch: float | None,
         altered: AlteredRows | None,
         null: Array,
+        is_stiff: bool,
         method: str,
     ) -> None:
         self.operator = operator
@@ -92,7 +95,7 @@ class MassSolver:
         if len(null) and self.cells_match_operator:
             self._singular = SingularSolves(operator, null, self.cells.diagonal)
 
-        self._scales = scales = self._find_scales(fields)
+        self._scales = scales = self._find_scales(fields, is_stiff=is_stiff)
         self._krylov = NativeKrylov(
             self.cells.mass if self.cells_match_operator else operator.times,
             self._native_method(method),
@@ -115,15 +118,15 @@ class MassSolver:
         self.guess = InitialGuess(matrix, history)
         self._pipeline = Pipeline(operator, reduction, self.guess, self._krylov)
 
-    def _find_scales(self, fields: RowFields) -> MassScales:
+    def _find_scales(self, fields: RowFields, *, is_stiff: bool) -> MassScales:
         fields = uncoupled(fields, self.operator.matrix, self.operator.rows)
         diagonal = self.cells.diagonal
         mismatch = self.mismatch or 0
         if not self.cells_match_operator:
-            return MassScales(fields, diagonal, fields, diagonal, False, EPSILON * (1 + mismatch))
+            return MassScales(fields, diagonal, fields, diagonal, False, EPSILON * (1 + mismatch), is_stiff)
         reduced_fields = fields.among(self.cells.layout.kept)
         reduced_diagonal = self._condensation.reduced_diagonal()
-        return MassScales(fields, diagonal, reduced_fields, reduced_diagonal, True, EPSILON + mismatch)
+        return MassScales(fields, diagonal, reduced_fields, reduced_diagonal, True, EPSILON + mismatch, is_stiff)
 
     def _native_method(self, method: str) -> loop.Method:
         """On several ranks, CG takes the form that needs one reduction for each iteration."""

@@ -20,6 +20,8 @@ _REASON = PETSc.KSP.ConvergedReason
 SLACK = 1.01
 #: A field's scaled residual may be this many tolerances, so that the test costs no iteration where units do no harm.
 SCALED_SLACK = 2
+#: Iterative refinement leaves a residual of about this fraction of the diagonal times the solution.
+REFINED_RESIDUAL = 4 * EPSILON
 
 
 class MassScales(NamedTuple):
@@ -35,6 +37,8 @@ class MassScales(NamedTuple):
     uses_cells: bool
     #: The relative error of the product that the iteration uses.
     product_error: float
+    #: Whether the terms in a row cancel, as in a stiffness matrix, so that rounding leaves a larger residual.
+    is_stiff: bool
 
 
 class MassTest:
@@ -148,13 +152,24 @@ class MassTest:
         return bool((SCALED_SLACK * drifts <= self._scaled_limits()).all())
 
     def measure(self, r: Array, x: Array) -> Errors:
+        is_refined = not math.isnan(self._true_norm)
         self._true_norm = self._norm(r)
         self._limit = SLACK * max(self._ksp.getResidualNorm(), self._tolerance)
         values = np.append(self._true_norm, self._scaled_norms(r))
-        return Errors(values, np.append(self._limit, SLACK * self._scaled_limits()))
+        limits = np.append(self._limit, SLACK * self._scaled_limits())
+        if is_refined and self._scales.is_stiff:
+            limits = np.maximum(limits, self._rounding_of_terms(x, REFINED_RESIDUAL))
+        return Errors(values, limits)
+
+    def _rounding_of_terms(self, x: Array, fraction: float) -> Array:
+        """Return a fraction of the diagonal times x, in the norms of `measure`, but never much of the load."""
+        sizes = self._scales.fields.norms(x, self._scales.diagonal, self._ksp)
+        terms = np.append(math.hypot(*sizes.times), sizes.times_root)
+        loads = np.append(self._norm(self._b), self._loads)
+        return np.minimum(fraction * terms, LARGEST_ROUNDING * loads)
 
     def is_rounding(self, r: Array, x: Array) -> bool:
-        """Only the rounding of b excuses the KSP's own test, and not that of a nearly singular operator."""
+        """Unless the operator is known to be stiff, only the rounding of b excuses the KSP's own test."""
         scaled = self._scaled_norms(r)
         floors = ROUNDING_FLOOR * self._loads
         if self._scales.uses_cells and (scaled <= floors).all():
@@ -162,6 +177,9 @@ class MassTest:
 
         terms = self._scaled_norms(self._operator.terms(x, adjoint=self._adjoint))
         floors += np.minimum(ROUNDING_FLOOR * terms, LARGEST_ROUNDING * self._loads)
-        if self._true_norm > max(self._limit, ROUNDING_FLOOR * self._norm(self._b)):
+        floor = ROUNDING_FLOOR * self._norm(self._b)
+        if self._scales.is_stiff:
+            floor += self._rounding_of_terms(x, ROUNDING_FLOOR)[0]
+        if self._true_norm > max(self._limit, floor):
             return False
         return bool((scaled <= np.maximum(floors, SLACK * self._scaled_limits())).all())

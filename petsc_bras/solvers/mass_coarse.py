@@ -13,7 +13,7 @@ from ..core.errors import BrasError, Refusal
 from ..core.probe import times
 from ..native.kernels import Array
 from ..native.plugin import SCALAR
-from ..precond.coarse.bddc import CoarseSettings, CoarseSpace
+from ..precond.coarse.bddc import Bddc, CoarseSettings, CoarseSpace
 from ..reduce.null_space import NULL_TOLERANCE, declared_vectors, orthonormal
 from .freshness import Source
 from .mass_cells import MassSettings
@@ -21,6 +21,8 @@ from .selection import SelectionSettings
 
 #: From this stiffness on, the iterations that a coarse space saves in one or two solves pay for its set-up.
 FIXED_STIFFNESS = 100
+#: From this stiffness on, BRAS alone is not even tried.
+STARTING_STIFFNESS = 1000
 
 
 def allows_coarse_space(source: Source, settings: MassSettings) -> bool:
@@ -34,6 +36,15 @@ def allows_coarse_space(source: Source, settings: MassSettings) -> bool:
 def is_fixed_coarse_space_wanted(stiffness: Stiffness, settings: MassSettings) -> bool:
     """Return whether a preconditioner that cannot switch later should have a coarse space."""
     return settings.coarse == "always" or stiffness.value >= FIXED_STIFFNESS
+
+
+def starts_with_coarse_space(coarse: Bddc | None, stiffness: Stiffness) -> bool:
+    """Return whether the selector is to start with the coarse space, and not wait until it pays. Collective."""
+    if coarse is None:
+        return False
+    if coarse.is_required:
+        return True
+    return stiffness.value >= STARTING_STIFFNESS and coarse.predict(stiffness.bras_iterations) is not None
 
 
 def coarse_space_may_mend(error: BrasError, source: Source, settings: MassSettings) -> bool:

@@ -40,6 +40,7 @@ from .mass_coarse import (
     is_fixed_coarse_space_wanted,
     make_coarse_space,
     null_vectors,
+    starts_with_coarse_space,
 )
 from .mass_inverse import SAME_CELLS, InverseBuilder, SharedProduct
 from .selection import SelectionSettings, ValuesInUse
@@ -136,7 +137,8 @@ class SolverBuilder:
 
         stiffness = self._cells.stiffness(source)
         null = np.zeros((0, source.numbering.size), SCALAR)
-        if skeleton.lacks_bras or stiffness.is_stiff:
+        is_stiff = skeleton.lacks_bras or stiffness.is_stiff
+        if is_stiff:
             self._share_product(pc, source, condensation)
             null = null_vectors(pc, condensation.cells.diagonal)
         if skeleton.factor is not None:
@@ -158,7 +160,7 @@ class SolverBuilder:
         iterative = [] if skeleton.lacks_bras else alone
         if with_coarse is not None:
             iterative.append(with_coarse)
-        first = with_coarse if coarse is not None and coarse.is_required else None
+        first = with_coarse if starts_with_coarse_space(coarse, stiffness) else None
         factor = skeleton.factor if is_on_skeleton else None
         selector = Selector(iterative, factor, selection.policy, statistics, first=first)
 
@@ -174,6 +176,7 @@ class SolverBuilder:
             mismatch=mismatch,
             altered=altered,
             null=null,
+            is_stiff=is_stiff,
             method=request.method,
         )
 

@@ -46,6 +46,16 @@ def check_solve(problem, options, matrix=None, **more):
     return ksp
 
 
+def check_solves(problem, ksp):
+    """Enough unrelated solves for a coarse space to pay, even on a small grid."""
+    matrix = assembled(problem)
+    rng = np.random.default_rng(2)
+    for _ in range(12):
+        expected = random(rng, problem.size)
+        assert close(solve(ksp, matrix @ expected), expected, 1e-6)
+    return ksp
+
+
 def refusal_of(problem, options, **more):
     ksp = make_ksp(operator(problem), options, **more)
     with pytest.raises(PETSc.Error) as caught:
@@ -83,10 +93,14 @@ def test_the_primal_dofs_are_the_vertices(cells, degree):
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize(
-    ("cells", "degree", "idle"), [((5, 4), 2, False), ((3, 4), 3, True), ((3, 2, 2), 2, False), ((4, 4), 1, False)]
+    ("cells", "degree", "idle"), [((5, 4), 2, False), ((3, 4), 3, True), ((3, 3, 2), 2, False), ((4, 4), 1, False)]
 )
 def test_the_kernels_apply_the_plain_formulas(cells, degree, idle):
     problem = without_interiors(grid(cells, degree, mass=3, contrast=1e3, idle=idle))
+    # Cells from all over the grid leave a rank no position whose DOFs it could eliminate.
+    order = np.argsort(np.arange(len(problem.dofs)) * 7 % len(problem.dofs), kind="stable")
+    problem.matrices = problem.matrices[order]
+    problem.dofs = problem.dofs[order]
     if problem.matrices.dtype.kind == "c":
         phases = np.exp(1j * np.random.default_rng(0).random(problem.size))[problem.dofs]
         problem.matrices *= phases[:, :, None] * phases[:, None, :].conj()
@@ -166,8 +180,7 @@ def test_it_comes_and_goes_with_the_step(options, shared_folder):
         elements = elements or problem.elements()
         operator(problem).copy(matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         petsc_bras.attach(matrix, elements)
-        expected = random(np.random.default_rng(2), problem.size)
-        assert close(solve(ksp, assembled(problem) @ expected), expected, 1e-6)
+        check_solves(problem, ksp)
         assert ("coarse space:" in view_of(ksp, shared_folder)) == has_coarse_space
 
 
@@ -229,8 +242,9 @@ def test_an_assembled_inverse_can_have_no_coarse_space():
 @pytest.mark.parametrize(("module", "name"), [(dual, "reordered"), (dual, "_entity_sums"), (multigrid, "_local_sum")])
 def test_if_it_fails_on_one_rank_all_go_on_without_it(options, module, name, shared_folder):
     fault = mock.Mock(side_effect=MemoryError) if COMM.rank == COMM.size - 1 else getattr(module, name)
+    problem = grid((12, 12), 2, mass=0.1)
     with mock.patch.object(module, name, fault):
-        ksp = check_solve(grid((12, 12), 2, mass=1), options, bras_coarse_pc_type="gamg")
+        ksp = check_solves(problem, make_ksp(operator(problem), options, bras_coarse_pc_type="gamg"))
     assert "coarse space has failed: MemoryError" in view_of(ksp, shared_folder)
 
 
@@ -238,8 +252,9 @@ def test_after_a_breakdown_the_solve_goes_on_without_it(shared_folder):
     def not_finite(self, r, y, *, adjoint):
         y[:] = np.nan
 
+    problem = grid((12, 12), 2, mass=0.1)
     with mock.patch.object(multigrid.Multigrid, "apply", not_finite):
-        ksp = check_solve(grid((12, 12), 2, mass=1), ITERATING, bras_coarse_pc_type="gamg")
+        ksp = check_solves(problem, make_ksp(operator(problem), ITERATING, bras_coarse_pc_type="gamg"))
     assert "has broken down" in view_of(ksp, shared_folder)
 
 

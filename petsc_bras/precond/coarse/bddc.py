@@ -121,9 +121,7 @@ class Bddc(Preconditioner):
     name = "iteration with a coarse space"
     may_break_down = True
 
-    def __init__(
-        self, space: CoarseSpace, stiffness: Stiffness, null: Array, *, is_required: bool
-    ) -> None:
+    def __init__(self, space: CoarseSpace, stiffness: Stiffness, null: Array, *, is_required: bool) -> None:
         self._space = space
         self._cells = space.cells
         self._comm = space.cells.layout.skeleton.comm
