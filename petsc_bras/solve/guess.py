@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -188,7 +188,7 @@ class InitialGuess:
             return correction
         return self._sequence.guess[: len(correction)] + correction[: len(self._sequence.guess)]
 
-    def add(self, krylov: KrylovMethod[object], *, converged: bool) -> Array | None:
+    def add(self, krylov: KrylovMethod[Any], *, converged: bool) -> Array | None:
         """Return the reduced solution: the guess plus the Krylov method's correction. Remember it if it is good."""
         sequence = self._sequence
         self._sequence = None
@@ -210,14 +210,14 @@ class InitialGuess:
             sequence.forget()
         return solution
 
-    def _count(self, sequence: Sequence, krylov: KrylovMethod[object]) -> bool:
+    def _count(self, sequence: Sequence, krylov: KrylovMethod[Any]) -> bool:
         """Add this solve's guess to the statistics, and return whether to go on forming guesses."""
         if self._digits_gained is None:
             sequence.statistics.count_first(self._digits_wanted, krylov.last_cost)
             return True
         return sequence.statistics.count(self._digits_gained, self._digits_wanted, krylov.last_cost, self._cost)
 
-    def _remember(self, sequence: Sequence, krylov: KrylovMethod[object], correction: Array) -> None:
+    def _remember(self, sequence: Sequence, krylov: KrylovMethod[Any], correction: Array) -> None:
         if sequence.history is None:
             sequence.history = History(self._size, self._capacity, self._matrix.on)
             sequence.guess, sequence.image = sequence.history.new_buffers(2, len(krylov.load))

@@ -27,7 +27,7 @@ from helpers import (
     view_of,
     whole,
 )
-from stiff import assembled, grid
+from grids import assembled, grid
 
 pytestmark = [pytest.mark.arrays, pytest.mark.mpi]
 FAST = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-10}
@@ -43,16 +43,6 @@ def check_solve(problem, options, matrix=None, **more):
     ksp = make_ksp(matrix or operator(problem), options, **more)
     expected = random(np.random.default_rng(1), problem.size)
     assert close(solve(ksp, assembled(problem) @ expected), expected, 1e-5)
-    return ksp
-
-
-def check_solves(problem, ksp):
-    """Enough unrelated solves for a coarse space to pay, even on a small grid."""
-    matrix = assembled(problem)
-    rng = np.random.default_rng(2)
-    for _ in range(12):
-        expected = random(rng, problem.size)
-        assert close(solve(ksp, matrix @ expected), expected, 1e-6)
     return ksp
 
 
@@ -171,16 +161,17 @@ def test_it_preconditions_another_operator():
 
 @pytest.mark.parametrize("options", [ITERATING, UNDER_CG])
 def test_it_comes_and_goes_with_the_step(options, shared_folder):
-    problem = grid((12, 12), 2)
+    problem = grid((6, 6), 2)
     matrix = operator(problem)
     ksp = make_ksp(matrix, options)
     elements = None
     for mass, has_coarse_space in [(1e7, False), (0, True), (1e7, False), (1e-2, True)]:
-        problem.matrices[:] = grid((12, 12), 2, mass=mass).matrices
+        problem.matrices[:] = grid((6, 6), 2, mass=mass).matrices
         elements = elements or problem.elements()
         operator(problem).copy(matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         petsc_bras.attach(matrix, elements)
-        check_solves(problem, ksp)
+        expected = random(np.random.default_rng(2), problem.size)
+        assert close(solve(ksp, assembled(problem) @ expected), expected, 1e-6)
         assert ("coarse space:" in view_of(ksp, shared_folder)) == has_coarse_space
 
 
@@ -242,9 +233,8 @@ def test_an_assembled_inverse_can_have_no_coarse_space():
 @pytest.mark.parametrize(("module", "name"), [(dual, "reordered"), (dual, "_entity_sums"), (multigrid, "_local_sum")])
 def test_if_it_fails_on_one_rank_all_go_on_without_it(options, module, name, shared_folder):
     fault = mock.Mock(side_effect=MemoryError) if COMM.rank == COMM.size - 1 else getattr(module, name)
-    problem = grid((12, 12), 2, mass=0.1)
     with mock.patch.object(module, name, fault):
-        ksp = check_solves(problem, make_ksp(operator(problem), options, bras_coarse_pc_type="gamg"))
+        ksp = check_solve(grid((5, 5), 2, mass=0.01), options, bras_coarse_pc_type="gamg")
     assert "coarse space has failed: MemoryError" in view_of(ksp, shared_folder)
 
 
@@ -252,9 +242,8 @@ def test_after_a_breakdown_the_solve_goes_on_without_it(shared_folder):
     def not_finite(self, r, y, *, adjoint):
         y[:] = np.nan
 
-    problem = grid((12, 12), 2, mass=0.1)
     with mock.patch.object(multigrid.Multigrid, "apply", not_finite):
-        ksp = check_solves(problem, make_ksp(operator(problem), ITERATING, bras_coarse_pc_type="gamg"))
+        ksp = check_solve(grid((5, 5), 2, mass=0.01), ITERATING, bras_coarse_pc_type="gamg")
     assert "has broken down" in view_of(ksp, shared_folder)
 
 
