@@ -1,6 +1,6 @@
 # A package for conda-forge's PETSc with real scalars. docs/installing.md has the command that builds it.
 context:
-  version: "1.1.0"
+  version: "1.2.0"
 
 package:
   name: petsc-bras

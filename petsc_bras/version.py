@@ -1,3 +1,3 @@
 """The number of this release. It is read without importing the package too."""
 
-VERSION = "1.1.0"
+VERSION = "1.2.0"

@@ -1,4 +1,4 @@
-"""The manual: its snippets run, and its options, variables, flags and links are real."""
+"""The manual: its snippets and tutorials run, and its options, variables, flags and links are real."""
 
 import ast
 import re
@@ -8,13 +8,15 @@ import pytest
 
 import petsc_bras
 from petsc_bras.frontends import finding
-from petsc_bras.solvers import ksp_bras, pc_bras, pc_lsamgdd, pc_pyamg, pc_schur
 
+import refresh
 from helpers import ROOT, parses, snippets
+from tutorials import check_tutorial
 
 pytestmark = pytest.mark.quick
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MANUAL = "\n".join(page.read_text() for page in PAGES)
+MANUAL = "\n".join(page.read_text() for page in PAGES + refresh.TUTORIALS)
+FIREDRAKE_TUTORIALS = [page for page in refresh.TUTORIALS if refresh.library_of(page) == "firedrake"]
 
 
 @pytest.mark.mpi
@@ -31,6 +33,16 @@ def test_a_pages_snippets_run_in_order(page):
     assert names["petsc_bras"] is petsc_bras
 
 
+def test_the_view_that_is_explained_has_the_lines_of_a_real_one(capfd):
+    page = (ROOT / "docs/ksp-view.md").read_text()
+    exec(snippets(page, "python")[0], {})
+
+    def first_words(view):
+        return [line.split()[0] for line in view.splitlines()]
+
+    assert first_words(capfd.readouterr().out) == first_words(snippets(page, "text")[0])
+
+
 def test_the_commands_have_valid_flags():
     commands = re.findall(r"python scripts/(\w+)\.py(.*)", "".join(snippets(MANUAL, "sh")))
     assert {script for script, _ in commands} == {path.stem for path in (ROOT / "scripts").glob("*.py")}
@@ -38,15 +50,38 @@ def test_the_commands_have_valid_flags():
 
 
 def test_the_options_are_those_of_the_code():
-    contexts = pc_bras.BrasPC, ksp_bras.BrasKSP, pc_schur.SchurPC, pc_pyamg.PyamgPC, pc_lsamgdd.LsamgddPC
-    options = [option for context in contexts for option in context.OPTIONS]
-    expected = {f"| `-{o.name}` | {o.valid} | `{str(o.default).lower()}` | {o.help} |" for o in options}
-    assert (
-        set(re.findall(r"^\| `-(?:pc|ksp)_(?!type).*", (ROOT / "docs/options.md").read_text(), re.MULTILINE))
-        == expected
-    )
+    """docs/site/refresh.py writes the table again."""
+    assert refresh.options_table() + "\n" in (ROOT / "docs/options.md").read_text()
+
+    declared = {option.name for context in refresh.contexts().values() for option in context.OPTIONS}
     mentioned = set(re.findall(r"(?:pc|ksp)_(?:bras|lsamgdd|pyamg)_[a-z_]*[a-z]", MANUAL))
-    assert mentioned == {option.name for option in options}
+    assert mentioned == declared
+
+
+def test_the_types_and_inner_prefixes_are_those_of_the_code():
+    page = (ROOT / "docs/options.md").read_text()
+    assert set(re.findall(r"`(-(?:pc|ksp)_type \w+)`", page)) == set(refresh.contexts())
+
+    declared = {context.INNER_PREFIX for context in refresh.contexts().values()} - {""}
+    listed = re.findall(r"^\| `(\w+_)` \|", page, re.MULTILINE)
+    assert {prefix.split("_")[0] + "_" for prefix in listed} == declared
+
+
+@pytest.mark.parametrize("page", refresh.TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorials_script_is_the_code_of_its_page(page):
+    """docs/site/refresh.py writes the script again."""
+    assert page.with_suffix(".py").read_text() == refresh.script_of(page)
+
+
+@pytest.mark.parametrize("page", FIREDRAKE_TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorial_prints_and_plots_what_its_page_shows(page, tmp_path, capfd):
+    check_tutorial(page, tmp_path, capfd)
+    assert (tmp_path / f"{page.stem}.png").stat().st_size > 0
+
+
+@pytest.mark.mpi
+def test_the_tutorial_for_clusters_prints_the_same_on_any_number_of_ranks(shared_folder, capfd):
+    check_tutorial(ROOT / "docs/tutorials/laptop_to_slurm.md", shared_folder, capfd)
 
 
 def test_every_export_and_variable_is_documented():
@@ -63,7 +98,7 @@ def test_every_export_and_variable_is_documented():
     assert used == set(re.findall(r"PETSC_BRAS_[A-Z_]+", MANUAL))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + refresh.TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
