@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..native import plugin
 from ..native.kernels import Array, kernels
 from ..native.library import address_of
-from ..native.plugin import EPSILON, SCALAR
+from ..native.plugin import EPSILON, INDEX, SCALAR
 from .elements import Elements, cell_chunks
 from .errors import BrasError, Refusal, together
 from .fields import RowFields
@@ -109,43 +109,6 @@ def fixed_diagonal(matrix: PETSc.Mat, numbering: FreeNumbering, otherwise: Array
     return diagonal
 
 
-def _field_vectors(numbering: FreeNumbering, fields: RowFields) -> Array:
-    """Return a ghosted column for each field, which is random and positive on its free DOFs and zero elsewhere."""
-    values = np.random.default_rng(numbering.comm.rank).uniform(1, 2, numbering.size)
-    values[numbering.fixed] = 0
-
-    vectors = np.zeros((numbering.total + 1, fields.count), SCALAR)
-    for field in range(fields.count):
-        vectors[: numbering.size, field] = fields.only(field, values)
-    return numbering.reduce(vectors)
-
-
-def _cell_products(elements: Elements, numbering: FreeNumbering, x: Array) -> tuple[Array, Array]:
-    """Return this rank's share of the cells' products with the columns of x, and of the sizes of their terms.
-
-    Each result has a ghosted row for each column of x. Collective.
-    """
-    length, field_count = x.shape
-    products = np.zeros((field_count, length), SCALAR)
-    sizes = np.zeros((field_count, length), SCALAR)
-    with together(elements.comm):
-        for group, cells in cell_chunks(elements):
-            index = numbering.local[elements.groups[group].dofs[cells]]
-            matrices = elements.groups[group].matrices(cells)
-            cell_x = x[index]
-            cell_products = matrices @ cell_x
-            cell_sizes = np.abs(matrices) @ np.abs(cell_x)
-
-            # An entry that should be zero is as uncertain as the others between the same two fields.
-            in_field = (cell_x != 0).astype(float)
-            cell_sizes += in_field @ (in_field.swapaxes(1, 2) @ cell_sizes) / index.shape[1]
-
-            for field in range(field_count):
-                kernels.accumulate(index, np.ascontiguousarray(cell_products[..., field]), products[field])
-                kernels.accumulate(index, np.ascontiguousarray(cell_sizes[..., field], SCALAR), sizes[field])
-    return products, sizes
-
-
 def _fixed_columns_reach_free_rows(numbering: FreeNumbering, matrix: PETSc.Mat) -> bool:
     """Return whether any of this rank's free rows has an entry in a constrained column. Collective."""
     if not numbering.comm.allreduce(len(numbering.fixed)):
@@ -155,29 +118,69 @@ def _fixed_columns_reach_free_rows(numbering: FreeNumbering, matrix: PETSc.Mat) 
     return bool(np.delete(times(matrix, values), numbering.fixed).any())
 
 
-def mismatch(elements: Elements, numbering: FreeNumbering, fields: RowFields, matrix: PETSc.Mat) -> float:
-    """Return the largest relative difference between the sum of the cells, definite or not, and the matrix. Collective.
+class Probe:
+    """The products of some cells with a random vector in each field, by which their sum is compared with a matrix.
 
-    They are compared row by row, on a random vector in one field at a time. The result is infinite if a constrained
-    column holds more than its diagonal.
+    Collective, except for `add`.
     """
-    owned = slice(0, numbering.size)
-    x = _field_vectors(numbering, fields)
-    products, sizes = _cell_products(elements, numbering, x)
 
-    worst = 0.0
-    for field in range(fields.count):
-        numbering.reduce(products[field])
-        error = np.abs(products[field, owned] - times(matrix, x[owned, field]))
-        numbering.reduce(sizes[field])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.where(error == 0, 0, error / sizes[field, owned].real)
-        largest = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(initial=0)
-        worst = max(worst, float(largest))
+    def __init__(self, numbering: FreeNumbering, fields: RowFields) -> None:
+        self._numbering = numbering
+        self._fields = fields
+        owned = slice(0, numbering.size)
 
-    if _fixed_columns_reach_free_rows(numbering, matrix):
-        worst = math.inf
-    return elements.comm.allreduce(worst, op=MPI.MAX)
+        self._x = numbering.zeros()
+        self._x[owned] = np.random.default_rng(numbering.comm.rank).uniform(1, 2, numbering.size)
+        self._x[numbering.fixed] = 0
+        numbering.reduce(self._x)
+
+        labels = numbering.zeros(INDEX)
+        if fields.labels is not None:
+            labels[owned] = fields.labels
+            numbering.reduce(labels)
+        self._labels = labels.astype(np.uint8)
+        self._index = np.where(numbering.local < 0, np.int32(numbering.total), numbering.local)
+
+        #: For each field, this rank's ghosted share of the product, and of the sizes of its terms.
+        self._products = np.zeros((fields.count, numbering.total + 1), SCALAR)
+        self._sizes = np.zeros_like(self._products)
+
+    def add(self, dofs: Array, matrices: Array) -> None:
+        """Add some cells, given their DOFs as the record's local indices."""
+        given = np.ascontiguousarray(matrices, SCALAR)
+        arrays = (self._labels, self._x, self._products, self._sizes)
+        kernels.c.probe_cells(*dofs.shape, self._index.take(dofs), given, *self._products.shape, *arrays)
+
+    def mismatch(self, matrix: PETSc.Mat) -> float:
+        """Return the largest relative difference between the sum of the cells, definite or not, and the matrix.
+
+        They are compared row by row. The result is infinite if a constrained column holds more than its diagonal.
+        """
+        numbering = self._numbering
+        owned = slice(0, numbering.size)
+        worst = 0.0
+        for field in range(self._fields.count):
+            product = numbering.reduce(self._products[field].copy())[owned]
+            sizes = numbering.reduce(self._sizes[field].copy())[owned].real
+            error = np.abs(product - times(matrix, self._fields.only(field, self._x[owned])))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratios = np.where(error == 0, 0, error / sizes)
+            largest = float(ratios.max(initial=0))
+            worst = math.inf if math.isnan(largest) else max(worst, largest)
+
+        if _fixed_columns_reach_free_rows(numbering, matrix):
+            worst = math.inf
+        return numbering.comm.allreduce(worst, op=MPI.MAX)
+
+
+def mismatch(elements: Elements, numbering: FreeNumbering, fields: RowFields, matrix: PETSc.Mat) -> float:
+    """Compute the element matrices, and return their `Probe.mismatch` with a matrix. Collective."""
+    probe = Probe(numbering, fields)
+    with together(elements.comm):
+        for number, cells in cell_chunks(elements):
+            group = elements.groups[number]
+            probe.add(group.dofs[cells], group.matrices(cells))
+    return probe.mismatch(matrix)
 
 
 def is_operator(elements: Elements, matrix: PETSc.Mat) -> bool:

@@ -127,13 +127,17 @@ class CellInverses:
         self._c.hybrid_shares(self._struct, span.start, span.stop, modes, facet, sums.shape[1] - 2, shares, sums)
         return shares
 
-    def galerkin(self, span: slice, z: Array, cells: Array, size: int) -> tuple[Array, Array]:
-        """Return each cell's share of Z^H H Z: its `size` columns, padded with -1, and its block, flattened.
 
-        `z` and `cells` give Z: see hybrid_galerkin() in src/cell_inverses.c.
-        """
-        count = (span.stop - span.start) * self._lanes
-        columns = np.full((count, size), -1, INDEX)
-        blocks = np.zeros((count, size * size), SCALAR)
-        self._c.hybrid_galerkin(self._struct, span.start, span.stop, z, cells, size, columns, blocks)
-        return columns, blocks
+def galerkin_blocks(
+    traces: Array, signs: Array, triangles: Array, z: Array, cells: Array, size: int, *, has_signs: bool
+) -> tuple[Array, Array]:
+    """Return each cell's share of Z^H H Z: its `size` columns, padded with -1, and its block, flattened.
+
+    See trace_galerkin() in src/cell_inverses.c.
+    """
+    batches, m, lanes = traces.shape
+    columns = np.full((batches * lanes, size), -1, INDEX)
+    blocks = np.zeros((batches * lanes, size * size), SCALAR)
+    stride = triangles.shape[1]
+    kernels.c.trace_galerkin(batches, m, traces, signs, triangles, stride, has_signs, z, cells, size, columns, blocks)
+    return columns, blocks

@@ -47,8 +47,8 @@ def _gemm() -> int:
     return get_pointer(capsule, get_name(capsule))
 
 
-def _piece_table(pieces: Sequence[Piece], lanes: int) -> Array:
-    """Return an array of Piece in src/fronts.c, with one row for each."""
+def piece_table(pieces: Sequence[Piece], lanes: int) -> Array:
+    """Return an array of Piece in src/fronts.h, with one row for each."""
     table = np.empty((len(pieces), 5), np.int64)
     for row, piece in enumerate(pieces):
         batches, n = piece.dofs.shape[:2]
@@ -217,7 +217,7 @@ class Fronts:
         """
         count = len(self.parent)
         lanes = self._graph.kernels.lanes
-        table = _piece_table(pieces, lanes)
+        table = piece_table(pieces, lanes)
         cells = table[:, 0].sum()
 
         # The arrays of Work in src/fronts.c, which explains them.

@@ -64,9 +64,19 @@ class Library:
         self.store_blocks = _declare(c.store_blocks, _A, _N, _N, _N, _N, _A, _A)
         self.scale_blocks = _declare(c.scale_blocks, _A, _N, _N, _N, _A, _A, _A)
         self.unpack_blocks = _declare(c.unpack_blocks, _A, _N, _N, _A, _A)
+        # assemble.c
+        self.list_copies = _declare(c.list_copies, _N, _A, _A, _A)
+        self.assemble_pattern = _declare(c.assemble_pattern, _A, _N, _A, _A, _A, _A, _A)
+        self.assemble_values = _declare(c.assemble_values, _A, _N, _A, _A, _A, _A, _A, _A)
         # dense.c
+        self.probe_cells = _declare(c.probe_cells, _N, _N, _A, _A, _N, _N, _A, _A, _A, _A)
         self.apply_dense = _declare(c.apply_dense, _N, _N, _A, _A, _N, _A, _A)
         self.orient = _declare(c.orient, _N, _N, _N, _N, _A, *_CSR, _A, _A)
+        # elimination.c
+        self.eliminate_cells = _declare(c.eliminate_cells, _A, _A, _N, _N, _A, _A, _A, _A, _A, _A)
+        self.condense_load = _declare(c.condense_load, _A, _N, _N, _A, _A)
+        self.recover_interior = _declare(c.recover_interior, _A, _N, _N, _A, _A)
+        self.apply_triangles = _declare(c.apply_triangles, _N, _N, _A, _A, _A, _A, _A)
         # facets.c
         self.fold_facets = _declare(c.fold_facets, _N, _A, _A, _N, _N, _A, _A, _A, _A)
         # factor.c
@@ -87,7 +97,7 @@ class Library:
         self.hybrid_invert = _declare(c.hybrid_invert, _A, _N, _N, _A, _A, _A, _A, _A, _A, _A)
         self.hybrid_apply = _declare(c.hybrid_apply, _A, _N, _N, _A, _A, _A, _A)
         self.hybrid_shares = _declare(c.hybrid_shares, _A, _N, _N, _A, _A, _N, _A, _A)
-        self.hybrid_galerkin = _declare(c.hybrid_galerkin, _A, _N, _N, _A, _A, _N, _A, _A)
+        self.trace_galerkin = _declare(c.trace_galerkin, _N, _N, _A, _A, _A, _N, _N, _A, _A, _N, _A, _A)
         # history.c
         self.history_dots = _declare(c.history_dots, _N, _N, _N, _A, _A, _A, _A)
         self.history_combine = _declare(c.history_combine, _N, _N, _N, _A, _A, _A)

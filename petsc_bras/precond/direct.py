@@ -42,8 +42,11 @@ class DirectFactor(Factor):
         self._options = options
         self._limit = memory_limit
         self._comm = system.reduced.comm
+        #: The numbering of the reduced system that it was made for.
+        self.numbering = system.reduced
         #: What to add to a singular matrix, so that it can be factorised.
         self.pins: Sequence[Piece] = ()
+        self._nullity = 0
 
         self.analysis = PatternAnalysis(system, memory_limit)
         self._factor: MultifrontalFactor | None = None
@@ -54,6 +57,13 @@ class DirectFactor(Factor):
         #: The method of the last set-up, and whether pivoting might mend what went wrong with it.
         self._method = Method.LOCAL
         self._may_need_pivoting = False
+
+    def pin(self, pins: Sequence[Piece], nullity: int) -> None:
+        """Set the `pins` of a matrix with so many null vectors. A factor for another number of them is dropped."""
+        if nullity != self._nullity:
+            self.destroy()
+        self.pins = pins
+        self._nullity = nullity
 
     @property
     def _needs_pivoting(self) -> bool:

@@ -20,7 +20,8 @@ from ..native.kernels import Array, kernels
 from ..native.loop import PartsOperator
 from ..native.parts import Blocks, Encoding
 from ..native.plugin import INDEX, SCALAR
-from ..reduce.hybridization import Hybridization
+from ..reduce.assembly import assembled
+from ..reduce.reductions import WholeReduction
 from . import costs
 
 #: Smoothing before and after the coarse correction halves the iterations, for three products with H in place of one.
@@ -36,18 +37,23 @@ INCOMPLETE_COPIES = 4
 _SMOOTH_EVENT = PETSc.Log.Event("BRASFacetSolve")
 
 
-def _hermitian_product_cost(system: Hybridization) -> float:
-    return sum(costs.cells_product(len(cells.batches.cells), cells.inverses.m) for cells in system.classes)
+def _hermitian_product_cost(system: WholeReduction) -> float:
+    return sum(costs.cells_product(cells, size) for cells, size in system.cell_sizes())
 
 
-def product_cost(system: Hybridization) -> float:
+def product_cost(system: WholeReduction) -> float:
     """Return the predicted cost of a product with H on this rank."""
     return _hermitian_product_cost(system) * (1 if system.is_hermitian else 3)
 
 
-def _entries(system: Hybridization) -> int:
+def _entries(system: WholeReduction) -> int:
     """Return the entries of the cells' shares of H on this rank."""
-    return sum(len(cells.batches.cells) * cells.inverses.m**2 for cells in system.classes)
+    return sum(cells * size**2 for cells, size in system.cell_sizes())
+
+
+def incomplete_cost(system: WholeReduction) -> float:
+    """Return the predicted cost of applying an incomplete factor on this rank."""
+    return costs.MACHINE.incomplete_solve_entry * _entries(system)
 
 
 def _facet_inverses(starts: Array, size: int, rows: Array, multiple: float) -> Blocks:
@@ -82,7 +88,7 @@ class FacetJacobi:
 
     title = "block Jacobi"
 
-    def __init__(self, system: Hybridization, owner: PETSc.PC) -> None:
+    def __init__(self, system: WholeReduction, owner: PETSc.PC) -> None:
         traces = system.traces
         self.name = f"block Jacobi on facets of up to {traces.width} traces"
         self._system = system
@@ -93,22 +99,22 @@ class FacetJacobi:
         self.is_multiplicative = traces.width * facets <= MOST_TRACES_MULTIPLICATIVE
         damping = LARGEST_EIGENVALUE / facets if self.is_multiplicative else 1
 
+        rows = system.facet_rows()
         self._operator = PartsOperator(_SMOOTH_EVENT)
         with together(system.reduced.comm):
             starts = traces.starts[traces.starts <= system.reduced.size]
             sizes = np.diff(starts)
-            rows = system.values.sums[:, 2:]
             present = np.flatnonzero(np.bincount(sizes)).tolist()
             parts = [_facet_inverses(starts[:-1][sizes == size], size, rows, -damping) for size in present]
             self._operator.install(parts, [])
 
     @staticmethod
-    def set_up_cost(system: Hybridization) -> float:
+    def set_up_cost(system: WholeReduction) -> float:
         """Return 0, as the set-up is negligible beside that of the coarse level."""
         return 0
 
     @staticmethod
-    def cycle_cost(system: Hybridization) -> float:
+    def cycle_cost(system: WholeReduction) -> float:
         """Return the predicted cost of one cycle's smoothing and residuals on this rank."""
         traces = system.traces
         once = costs.cells_product(system.reduced.size // traces.width, traces.width)
@@ -121,7 +127,7 @@ class FacetJacobi:
 
     def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
         """Add to r the product of y with the matrix that this smooths."""
-        self._system.operator.add(y, r)
+        self._system.add_hermitian_product(y, r)
 
     def destroy(self) -> None:
         """Do nothing, as it holds no object of PETSc's."""
@@ -131,35 +137,40 @@ class IncompleteFactor:
     """ICC or ILU of each rank's part of H, in the reverse Cuthill-McKee order, which follows thin layers.
 
     Creating it raises BrasError on all ranks if it breaks down, or is not definite as the matrix is.
+
+    Parameters
+    ----------
+    is_smoother
+        Whether it serves a two-level method. If not, it is not damped, and keeps the order of the rows.
     """
 
     title = "an incomplete factor"
     is_multiplicative = True
 
-    def __init__(self, system: Hybridization, owner: PETSc.PC) -> None:
+    def __init__(self, system: WholeReduction, owner: PETSc.PC, *, is_smoother: bool = True) -> None:
         with together(system.reduced.comm):
             reserve(INCOMPLETE_COPIES * (SCALAR.itemsize + INDEX.itemsize) * _entries(system))
 
         self._system = system
-        self._matrix = system.assembled()
+        self._matrix = assembled(system)
         self._vectors = self._matrix.createVecs()
         self.pc = create_inner(owner, "smoother_", "bjacobi")
         self.pc.setOperators(self._matrix)
         self._damping = 1.0
         try:
-            self._factorise(owner)
-            if system.is_hermitian:
+            self._factorise(owner, "rcm" if is_smoother else "natural")
+            if is_smoother and system.is_hermitian:
                 self._damping = min(1, LARGEST_EIGENVALUE / (LANCZOS_MARGIN * self._largest_eigenvalue()))
         except BaseException:
             self.destroy()
             raise
 
-    def _factorise(self, owner: PETSc.PC) -> None:
+    def _factorise(self, owner: PETSc.PC, ordering: str) -> None:
         kind = "icc" if self._system.is_hermitian and SCALAR.kind == "f" else "ilu"
         self.name = f"an incomplete factor ({kind})"
         # PETSc's ILU crashes under the first of these shifts if the matrix has inodes.
         shift = "positive_definite" if kind == "icc" else "nonzero"
-        defaults = {"pc_type": kind, "pc_factor_mat_ordering_type": "rcm", "pc_factor_shift_type": shift}
+        defaults = {"pc_type": kind, "pc_factor_mat_ordering_type": ordering, "pc_factor_shift_type": shift}
 
         # The factor is the solver of each block. It also takes the options that are given without "sub_".
         prefix = self.pc.getOptionsPrefix()
@@ -186,25 +197,28 @@ class IncompleteFactor:
             destroy(matrix, inverse)
 
     @staticmethod
-    def set_up_cost(system: Hybridization) -> float:
+    def set_up_cost(system: WholeReduction) -> float:
         """Return the predicted cost of assembling H and factorising it, on this rank."""
         return costs.MACHINE.petsc_set_up_overhead + costs.MACHINE.incomplete_set_up_entry * _entries(system)
 
     @staticmethod
-    def cycle_cost(system: Hybridization) -> float:
+    def cycle_cost(system: WholeReduction) -> float:
         """Return the predicted cost of one cycle's smoothing and residuals on this rank."""
-        once = costs.MACHINE.incomplete_solve_entry * _entries(system) + costs.vector_passes(system.reduced.size, 20)
+        once = incomplete_cost(system) + costs.vector_passes(system.reduced.size, 20)
         return 2 * (once + product_cost(system))
 
-    def subtract(self, r: Array, y: Array, *, adjoint: bool) -> None:
+    def solve(self, r: Array, *, adjoint: bool) -> Array:
+        """Return the undamped solution for r, in a buffer that the next call overwrites."""
         source, target = self._vectors
         source.array[:] = r
         if adjoint and not self._system.is_hermitian:
             conjugated(self.pc.applyTranspose)(source, target)
         else:
             self.pc.apply(source, target)
-        target.scale(-self._damping)
-        y += target.array_r
+        return target.array_r
+
+    def subtract(self, r: Array, y: Array, *, adjoint: bool) -> None:
+        y -= self._damping * self.solve(r, adjoint=adjoint)
 
     def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
         """Add to r the product of y with the matrix that this smooths."""

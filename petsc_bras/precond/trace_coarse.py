@@ -10,7 +10,8 @@ from ..core.inner import destroy, gamg, set_up_inner, supplied
 from ..core.matrices import from_rows
 from ..native.kernels import Array
 from ..native.plugin import EPSILON, INDEX, SCALAR
-from ..reduce.hybridization import Hybridization
+from ..reduce.kept_traces import KeptTraces
+from ..reduce.reductions import WholeReduction
 from ..reduce.traces import Traces
 
 #: Z^H H Z is singular under all-flux conditions, and where Z has a chequerboard in its null space. Raising its
@@ -18,7 +19,7 @@ from ..reduce.traces import Traces
 COARSE_SHIFT = 1e4 * EPSILON
 
 
-def restriction(traces: Traces, modes: Array) -> PETSc.Mat:
+def restriction(traces: Traces | KeptTraces, modes: Array) -> PETSc.Mat:
     """Return Z^H as a new AIJ matrix. Collective."""
     size = traces.numbering.size
     row_starts = np.arange(0, 2 * size + 1, 2, dtype=INDEX)
@@ -29,7 +30,7 @@ def restriction(traces: Traces, modes: Array) -> PETSc.Mat:
     return adjoint
 
 
-def _empty_coarse_matrix(traces: Traces) -> PETSc.Mat:
+def _empty_coarse_matrix(traces: Traces | KeptTraces) -> PETSc.Mat:
     """Return a preallocated matrix with a row for each cell, and zeros on its diagonal."""
     reach = traces.neighbours**2 + 1
     sizes = traces.cell_count, traces.all_cells
@@ -44,14 +45,11 @@ def _empty_coarse_matrix(traces: Traces) -> PETSc.Mat:
     return matrix
 
 
-def coarse_matrix(system: Hybridization, modes: Array) -> PETSc.Mat:
+def coarse_matrix(system: WholeReduction, modes: Array) -> PETSc.Mat:
     """Return the real part of Z^H H Z as a new AIJ matrix: on a complex one, GAMG is not Hermitian. Collective."""
     matrix = _empty_coarse_matrix(system.traces)
-    size = system.traces.neighbours + 1
-    for cells in system.classes:
-        for span in cells.batches.chunks(size * size):
-            columns, blocks = cells.inverses.galerkin(span, modes, system.traces.cells, size)
-            matrix.setValuesRCV(columns, columns, blocks, addv=True)
+    for columns, blocks in system.coarse_blocks(modes):
+        matrix.setValuesRCV(columns, columns, blocks, addv=True)
     matrix.assemble()
     matrix.realPart()
 
@@ -81,7 +79,7 @@ class CoarseLevel:
     The two-level methods share one, so that a change of smoother keeps it. It is set up while any of them uses it.
     """
 
-    def __init__(self, system: Hybridization, owner: PETSc.PC, pc: PETSc.PC) -> None:
+    def __init__(self, system: WholeReduction, owner: PETSc.PC, pc: PETSc.PC) -> None:
         self._system = system
         self._owner = owner
         self.pc = pc

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 from ..core.inner import destroy, supplied
 from ..native.kernels import Array
-from ..reduce.hybridization import Hybridization
+from ..reduce.reductions import WholeReduction
 from . import costs
 from .base import Cost, Preconditioner
-from .smoothers import IncompleteFactor, Smoother, product_cost
+from .smoothers import FacetJacobi, IncompleteFactor, Smoother, product_cost
 from .trace_coarse import CoarseLevel
 
 #: The iterations that a solve is expected to take before any has been seen.
@@ -40,7 +40,7 @@ class TwoLevel(Preconditioner):
 
     def __init__(
         self,
-        system: Hybridization,
+        system: WholeReduction,
         smoother_type: type[Smoother],
         coarse: CoarseLevel,
         owner: PETSc.PC,
@@ -116,3 +116,13 @@ class TwoLevel(Preconditioner):
             destroy(self._smoother, self._defect)
             del self._smoother
         self.is_set_up = False
+
+
+def two_level_methods(
+    system: WholeReduction, owner: PETSc.PC, coarse_pc: PETSc.PC, options: Mapping[str, str]
+) -> tuple[TwoLevel, TwoLevel]:
+    """Return the methods with block Jacobi and with an incomplete factor, which share a coarse level. Collective."""
+    coarse = CoarseLevel(system, owner, coarse_pc)
+    jacobi = TwoLevel(system, FacetJacobi, coarse, owner, options)
+    incomplete = TwoLevel(system, IncompleteFactor, coarse, owner, options)
+    return jacobi, incomplete

@@ -33,7 +33,6 @@ class BrokenCells:
         self.batches = batches
         self._group = elements.groups[batches.group]
         self._order = order
-        self._remedy = elements.remedy
 
         everything = slice(0, batches.count)
         dofs = self._group.dofs.take(batches.cells, axis=0).take(order, axis=1)
@@ -56,16 +55,17 @@ class BrokenCells:
     def _singular(self, cell: int) -> BrasError:
         return BrasError(
             f"The element matrix of {self._group.name(cell)} is singular or not finite, so bras_hybridization cannot "
-            "invert it. Check the cell and the coefficients there. If the spaces are not a stable pair on a single "
-            "cell, or the first block has no mass term, use fieldsplit with bras_schur." + self._remedy,
+            "invert it. Check the cell and the coefficients there. If they are right, use -pc_type bras_condensation. "
+            "It solves HDG and methods that are hybridised by hand, as Firedrake's SCPC does, and also spaces that "
+            "are no stable pair on a single cell.",
             refusal=Refusal.SINGULAR_CELL,
         )
 
     def fill(self, fields: Fields, facet: Array, sums: Array, norms: Array, compliances: Array) -> float:
         """Invert the cells, and return the largest norm of an equilibrated inverse.
 
-        It adds to `sums` (see `Values`), to the squared `norms` of the columns and of the rows, and to `compliances`,
-        which are the sizes of the diagonal entries of H.
+        It adds to `sums` (see `Hybridization.fill`), to the squared `norms` of the columns and of the rows, and to
+        `compliances`, which are the sizes of the diagonal entries of H.
         """
         inverses = self.inverses
         inverses.start(fields)

@@ -8,53 +8,27 @@ shared DOF, and E takes their weighted mean. The traces y are the multipliers th
 The fields of A_br are first balanced, so that H is positive, and Hermitian if any scaling makes it so.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..cells.fast.batches import Layout
 from ..cells.fast.operator import CellOperator
-from ..core.elements import Elements, chunks
+from ..core.elements import Elements
 from ..core.errors import together
 from ..core.fields import RowFields
-from ..core.matrices import cell_pattern
 from ..core.numbering import FreeNumbering
+from ..native.cell_inverses import galerkin_blocks
 from ..native.fronts import Piece
-from ..native.kernels import Array, by_cell, kernels
-from ..native.plugin import INDEX, SCALAR
+from ..native.kernels import Array
+from ..native.plugin import SCALAR
 from .balancing import Sample, balance, guess_labels
+from .base import JumpNorms, Sizes, Values
 from .broken_cells import BrokenCells
 from .traces import Traces
 
 _PRODUCT_EVENT = PETSc.Log.Event("BRASTraceMult")
-
-
-class Sizes(NamedTuple):
-    """The scales of the system, or of its adjoint, in which errors are measured."""
-
-    #: The squared norm of each column, which is zero if that is constrained.
-    columns: Array
-    #: For each trace, the squared norm of the whole residual that a jump of 1 leaves.
-    jumps: Array
-    #: For each field's name, the factor that balances its rows.
-    rows: Array
-    #: For each field's name, the unit of its unknowns in the cells' inverses.
-    units: Array
-
-
-class Values(NamedTuple):
-    """What is known of the system once its cells are inverted. All ranks agree on it."""
-
-    #: For each trace: the shares of its two cells in the constant, and its row of its facet's diagonal block of H.
-    sums: Array
-    is_hermitian: bool
-    #: The largest norm of an equilibrated cell's inverse.
-    condition: float
-    fields: RowFields
-    trace_fields: RowFields
-    #: By whether it is the adjoint.
-    sizes: dict[bool, Sizes]
 
 
 class Hybridization:
@@ -88,8 +62,8 @@ class Hybridization:
         self._trace_halo = self.reduced.halo(cells.batches.index for cells in on_border)
         self._whole_halo = numbering.halo(cells.inverses.rows[~cells.dropped] for cells in on_border)
         #: The Hermitian part of H.
-        self.operator = CellOperator(self._trace_halo, _PRODUCT_EVENT)
-        self.operator.install_classes(layout, [cells.part for cells in self.classes])
+        self._operator = CellOperator(self._trace_halo, _PRODUCT_EVENT)
+        self._operator.install_classes(layout, [cells.part for cells in self.classes])
 
         #: The jumps between the copies of each shared DOF that the last recovery has left.
         self.jump = np.zeros(self.reduced.size + 1, SCALAR)
@@ -155,9 +129,11 @@ class Hybridization:
 
         has_skew_part = comm.allreduce(any(cells.inverses.skew is not None for cells in self.classes))
         row_fields, trace_fields = self._fields(samples)
+        #: For each trace: the shares of its two cells in the constant, and its row of its facet's diagonal block of H.
+        self._sums = traces.reduce(sums)
         self.values = Values(
-            sums=traces.reduce(sums),
             is_hermitian=not has_skew_part,
+            is_definite=not has_skew_part,
             condition=max(comm.allgather(condition)),
             fields=row_fields,
             trace_fields=trace_fields,
@@ -187,13 +163,22 @@ class Hybridization:
     def add_product(self, y: Array, r: Array, *, adjoint: bool) -> None:
         """Add H y, or H^H y, to r."""
         if self.values.is_hermitian:
-            self.operator.add(y, r)
+            self._operator.add(y, r)
             return
         if not len(y):  # The padding of the cells' batches needs an entry to point to.
             y = self.jump
             r = self.jump
         with _PRODUCT_EVENT:
             self._apply(None, y, r, None, adjoint=adjoint)
+
+    def add_hermitian_product(self, y: Array, r: Array) -> None:
+        """Add the product of H's Hermitian part with y to r."""
+        self._operator.add(y, r)
+
+    def jump_norms(self, jump: Array, on: PETSc.Object, *, adjoint: bool) -> JumpNorms:
+        """Return each field's norms of some jumps. Their weights are the squared residuals that a jump of 1 leaves."""
+        norms = self.values.trace_fields.norms(jump, self.values.sizes[adjoint].jumps, on)
+        return JumpNorms(norms.plain, norms.times_root)
 
     def reduce(self, f: Array, r: Array, *, adjoint: bool) -> None:
         if f is self.only_jumps:
@@ -227,7 +212,7 @@ class Hybridization:
     def ghosted_diagonal(self) -> Array:
         """Return the diagonal of H on the owned and the ghost traces, and a 1 for the index -1. Not collective."""
         rows = np.arange(self.reduced.total)
-        return np.append(self.values.sums[rows, 2 + rows - self.traces.facet[:-1]], 1)
+        return np.append(self._sums[rows, 2 + rows - self.traces.facet[:-1]], 1)
 
     def reduced_diagonal(self) -> Array:
         return np.abs(self.ghosted_diagonal()[: self.reduced.size])
@@ -238,29 +223,34 @@ class Hybridization:
         The two shares add up to the trace of the function 1.
         """
         diagonal = self.ghosted_diagonal()
-        return self.values.sums[:, :2] / np.where(diagonal == 0, 1, diagonal)[:, None]
+        return self._sums[:, :2] / np.where(diagonal == 0, 1, diagonal)[:, None]
+
+    def constant_trace(self) -> Array:
+        """Return the trace of the function 1. Not collective."""
+        return self.cell_modes()[: self.reduced.size].sum(axis=1)
+
+    def facet_rows(self) -> Array:
+        """Return each trace's row of its facet's diagonal block of H. Not collective."""
+        return self._sums[:, 2:]
+
+    def coarse_blocks(self, modes: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the columns and the blocks of the cells' shares of Z^H H Z. Not collective."""
+        size = self.traces.neighbours + 1
+        for cells in self.classes:
+            inverses = cells.inverses
+            for span in cells.batches.chunks(size * size):
+                arrays = (inverses.traces[span], inverses.signs[span], inverses.hermitian[span])
+                yield galerkin_blocks(*arrays, modes, self.traces.cells, size, has_signs=False)
+
+    def cell_sizes(self) -> list[tuple[int, int]]:
+        """Return the number of cells in each class, and of their traces. Not collective."""
+        return [(len(cells.batches.cells), cells.inverses.m) for cells in self.classes]
 
     def indices(self) -> list[Array]:
         return [cells.batches.index for cells in self.classes]
 
     def pieces(self) -> list[Piece]:
         return [cells.piece() for cells in self.classes]
-
-    def assembled(self) -> PETSc.Mat:
-        """Return H as a new AIJ matrix."""
-        matrix = cell_pattern(self.traces.elements, self.reduced)
-        for index, lower, adjoint in self.pieces():
-            size = index.shape[1]
-            row, column = np.tril_indices(size)
-            upper = lower if adjoint is None else adjoint
-            for span in chunks(len(index), size * size * kernels.lanes):
-                dofs = by_cell(index[span]).astype(INDEX, order="C")
-                blocks = np.empty((len(dofs), size, size), SCALAR)
-                blocks[:, column, row] = by_cell(upper[span]).conj()
-                blocks[:, row, column] = by_cell(lower[span])
-                matrix.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
-        matrix.assemble()
-        return matrix
 
     def destroy(self) -> None:
         self._trace_halo.destroy()

@@ -1,4 +1,4 @@
-"""The null spaces of the trace matrix H and of its adjoint, from those that are set on the whole system. Collective."""
+"""The null spaces of the reduced matrix H and of its adjoint, from those set on the whole system. Collective."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..native.fronts import Piece
 from ..native.kernels import Array, kernels
 from ..native.plugin import EPSILON, SCALAR
-from .hybridization import Hybridization
+from .reductions import WholeReduction
 
 #: A vector is in H's null space if H takes it to less than this times what H's diagonal would.
 NULL_TOLERANCE = EPSILON**0.5
@@ -30,11 +30,6 @@ def _declared_vectors(matrices: Sequence[PETSc.Mat]) -> Iterator[Array]:
             yield np.ones(matrices[0].getLocalSize()[0])
 
 
-def constant_trace(system: Hybridization) -> Array:
-    """Return the trace of the function 1."""
-    return system.cell_modes()[: system.reduced.size].sum(axis=1)
-
-
 def orthonormal(rows: Array, comm: MPI.Intracomm) -> Array:
     """Return orthonormal rows with the same span as these distributed ones."""
     gram = comm.allreduce(rows @ rows.conj().T)
@@ -44,7 +39,7 @@ def orthonormal(rows: Array, comm: MPI.Intracomm) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).conj().T @ (rows / lengths[:, None])
 
 
-def _is_null(system: Hybridization, y: Array, *, adjoint: bool) -> bool:
+def _is_null(system: WholeReduction, y: Array, *, adjoint: bool) -> bool:
     product = np.zeros(system.reduced.size, SCALAR)
     system.add_product(y, product, adjoint=adjoint)
     by_diagonal = system.reduced_diagonal() * y
@@ -53,14 +48,14 @@ def _is_null(system: Hybridization, y: Array, *, adjoint: bool) -> bool:
     return bool(image < NULL_TOLERANCE**2 * bound)
 
 
-def null_traces(system: Hybridization, matrices: Sequence[PETSc.Mat]) -> dict[bool, Array]:
+def null_traces(system: WholeReduction, matrices: Sequence[PETSc.Mat]) -> dict[bool, Array]:
     """Return the null spaces as orthonormal rows, by whether it is the adjoint's. An empty one is left out."""
     declared = [*_declared_vectors(matrices)]
     if not declared:
         return {}
 
     found = {}
-    candidates = [constant_trace(system)]
+    candidates = [system.constant_trace()]
     for adjoint in (False,) if system.is_hermitian else (False, True):
         # A null space of the transpose is the conjugate of the adjoint's.
         candidates += [system.traces_of(z.conj() if adjoint else z, adjoint=adjoint) for z in declared]
@@ -80,7 +75,7 @@ def _pivot_columns(matrix: Array) -> Array:
     return scipy.linalg.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]
 
 
-def pins(system: Hybridization, null: Array) -> Piece:
+def pins(system: WholeReduction, null: Array) -> Piece:
     """Return additions to as many diagonal entries of H as it has null vectors.
 
     They make H regular, so that it can be factorised. A solution of a consistent system remains a solution.

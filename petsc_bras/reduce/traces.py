@@ -20,8 +20,8 @@ def _shared_dofs(elements: Elements, numbering: FreeNumbering) -> Array:
         if len(bad_rows):
             raise BrasError(
                 f"Row {numbering.start + bad_rows[0]} lies in {counts[bad_rows[0]]:.0f} cells, and bras_hybridization "
-                "takes only DOFs of one cell or two, as H(div) and L2 have. For a continuous field, use fieldsplit "
-                "with bras_schur.",
+                "takes only DOFs of one cell or two, as H(div) and L2 have. For a continuous field, use -pc_type "
+                "bras_condensation, or fieldsplit with bras_schur if the first block is a mass matrix.",
                 refusal=Refusal.CONTINUOUS_FIELD,
             )
     return np.where(counts[numbering.local] == 2, numbering.local, -1).astype(np.int32)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ..core.inner import destroy
 from ..native.kernels import Array
 from ..native.plugin import SCALAR
-from ..reduce.hybridization import Values
+from ..reduce.base import Values
 from .pipeline import Pipeline
 from .refinement import TIGHTEST_PASS, Outcome
 

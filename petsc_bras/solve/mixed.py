@@ -1,4 +1,4 @@
-"""The solver of -pc_type bras_hybridization: the pipeline with hybridisation, two levels and PETSc's iterations."""
+"""The solver of a whole system by hybridisation or static condensation: the pipeline with PETSc's iterations."""
 
 import functools
 from collections.abc import Callable
@@ -12,12 +12,11 @@ from ..core.true_operator import TrueOperator
 from ..native.kernels import Array
 from ..native.plugin import SCALAR
 from ..precond import costs
+from ..precond.base import Preconditioner
 from ..precond.direct import DirectFactor
-from ..precond.smoothers import FacetJacobi, IncompleteFactor, product_cost
-from ..precond.trace_coarse import CoarseLevel
-from ..precond.two_level import TwoLevel
-from ..reduce.hybridization import Hybridization
+from ..precond.smoothers import product_cost
 from ..reduce.null_traces import orthonormal, pins
+from ..reduce.reductions import WholeReduction
 from ..reduce.unreduced import Unreduced
 from .flexible import FlexibleKrylov
 from .guess import HistorySettings, InitialGuess, ReducedMatrix
@@ -29,35 +28,35 @@ from .selector import FactorPolicy, Selector
 from .statistics import SolveStatistics
 from .trace_ksp import TraceKSP
 
+#: Returns the iterative preconditioners of a reduced system, and the one to start with unless that is the first.
+IterativeMethods = Callable[[], tuple[list[Preconditioner], Preconditioner | None]]
 
-def _trace_selector(
-    system: Hybridization,
-    traces: TraceKSP,
+
+def _make_selector(
+    system: WholeReduction,
+    methods: IterativeMethods,
     null: Array | None,
     factor: DirectFactor,
     policy: FactorPolicy,
     statistics: SolveStatistics,
 ) -> Selector:
-    """Return the selector among the two-level methods and the factor. Collective."""
-    owner = traces.ksp.getPC()
-    coarse = CoarseLevel(system, owner, traces.coarse)
-    jacobi = TwoLevel(system, FacetJacobi, coarse, owner, traces.options or {})
-    incomplete = TwoLevel(system, IncompleteFactor, coarse, owner, traces.options or {})
-    factor.pins = [] if null is None else [pins(system, null)]
+    """Return the selector among the iterative methods and the factor. Collective."""
+    factor.pin([] if null is None else [pins(system, null)], 0 if null is None else len(null))
     (factor.iteration_cost,) = costs.on_worst_rank(system.reduced.comm, product_cost(system))
-
-    # The traces of several fields are coupled too strongly for block Jacobi, which also has no options.
-    needs_incomplete = system.values.trace_fields.count > 1 or traces.has_options("smoother_")
-    return Selector([jacobi, incomplete], factor, policy, statistics, first=incomplete if needs_incomplete else None)
+    iterative, first = methods()
+    return Selector(iterative, factor, policy, statistics, first=first)
 
 
 class MixedSolver:
-    """Solver for one mixed system. Make a new one when the operator changes. Collective throughout.
+    """Solver for one whole system. Make a new one when the operator changes. Collective throughout.
 
-    If the cells match the operator, it iterates on their traces. Otherwise they precondition FGMRES on the operator.
+    If the cells match the operator, it iterates on their reduced system. Otherwise they precondition FGMRES on the
+    operator.
 
     Parameters
     ----------
+    factor
+        It stays the caller's, and may be that of earlier values.
     null
         What `null_traces` returns.
     mismatch
@@ -67,8 +66,9 @@ class MixedSolver:
     def __init__(
         self,
         operator: TrueOperator,
-        system: Hybridization,
+        system: WholeReduction,
         traces: TraceKSP,
+        methods: IterativeMethods,
         factor: DirectFactor,
         policy: FactorPolicy,
         statistics: SolveStatistics,
@@ -80,9 +80,8 @@ class MixedSolver:
         self.operator = operator
         self.system = system
         self.mismatch = mismatch
-        self._factor = factor
 
-        make_selector = functools.partial(_trace_selector, system, traces, null.get(False), factor, policy, statistics)
+        make_selector = functools.partial(_make_selector, system, methods, null.get(False), factor, policy, statistics)
         self.krylov = PetscKrylov(traces, system, null, make_selector)
         matrix = ReducedMatrix(
             add_product=self.krylov.add_product,
@@ -107,7 +106,9 @@ class MixedSolver:
         for adjoint, traces in null.items():
             vectors = np.zeros((len(traces), system.numbering.size), SCALAR)
             for vector, y in zip(vectors, traces, strict=True):
-                system.recover(np.zeros_like(vector), np.append(y, 0), vector, adjoint=adjoint)
+                no_load = np.zeros_like(vector)
+                system.reduce(no_load, self.krylov.load, adjoint=adjoint)
+                system.recover(no_load, np.append(y, 0), vector, adjoint=adjoint)
             self.operator.unreachable[not adjoint] = orthonormal(vectors, system.numbering.comm)
 
     @property
@@ -140,4 +141,4 @@ class MixedSolver:
     def destroy(self) -> None:
         if self.flexible is not None:
             self.flexible.release()
-        destroy(self.krylov, self._factor, self.operator)
+        destroy(self.krylov, self.operator)

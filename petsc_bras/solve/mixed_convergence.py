@@ -1,4 +1,7 @@
-"""The convergence test of -pc_type bras_hybridization."""
+"""The convergence test of -pc_type bras_hybridization and bras_condensation.
+
+The residual of the reduced system is called the jumps, which is what it is under hybridisation.
+"""
 
 import math
 
@@ -9,7 +12,8 @@ from ..core.probe import MISMATCH_LIMIT
 from ..core.true_operator import TrueOperator
 from ..native.kernels import Array
 from ..native.plugin import EPSILON
-from ..reduce.hybridization import Hybridization
+from ..reduce.base import JumpNorms
+from ..reduce.reductions import WholeReduction
 from .refinement import LARGEST_ROUNDING, LOOSEST_PASS, ROUNDING_FLOOR, TIGHTEST_PASS, Errors, Pass
 
 #: The whole residual and each field's error may be this many tolerances. The first pass aims at one.
@@ -25,7 +29,7 @@ SMALL_ROUNDING = EPSILON**0.5
 SETTLED = 0.01
 
 
-def field_norms(system: Hybridization, operator: TrueOperator, x: Array, *, adjoint: bool) -> Norms:
+def field_norms(system: WholeReduction, operator: TrueOperator, x: Array, *, adjoint: bool) -> Norms:
     """Return each field's norms over its unconstrained rows. `times_root` is the size of the terms of A x."""
     values = system.values
     return values.fields.norms(x, values.sizes[adjoint].columns, operator.matrix)
@@ -35,8 +39,8 @@ class MixedTest:
     """The test of one solve of a mixed system. Collective throughout.
 
     The whole residual must fall by the tolerance, and each field's relative error must be below it. Where the cells'
-    inverses are the operator's to well within the tolerance, the error shows as the jump between the two copies of a
-    DOF. Otherwise it is taken to be the correction that the next pass makes.
+    inverses are the operator's to well within the tolerance, the error shows in the residual of the reduced
+    system. Otherwise it is taken to be the correction that the next pass makes.
 
     Parameters
     ----------
@@ -47,7 +51,7 @@ class MixedTest:
     def __init__(
         self,
         operator: TrueOperator,
-        system: Hybridization,
+        system: WholeReduction,
         b: Array,
         tolerance: float,
         *,
@@ -71,7 +75,7 @@ class MixedTest:
         self._load = math.hypot(*self._field_loads)
 
         #: The norms of the jumps and of x after the first pass, while they are current.
-        self._first_norms: tuple[Norms, Norms] | None = None
+        self._first_norms: tuple[JumpNorms, Norms] | None = None
         #: The last x that was measured, and how far each field had moved since the one before.
         self._last_x: Array | None = None
         self._change = np.full(len(names), math.inf)
@@ -79,9 +83,8 @@ class MixedTest:
     def _norms(self, x: Array) -> Norms:
         return field_norms(self._system, self._operator, x, adjoint=self._adjoint)
 
-    def _jump_norms(self, jump: Array) -> Norms:
-        """Return each field's norms of some jumps. `times_root` is about the whole residual that they leave."""
-        return self._system.values.trace_fields.norms(jump, self._sizes.jumps, self._operator.matrix)
+    def _jump_norms(self, jump: Array) -> JumpNorms:
+        return self._system.jump_norms(jump, self._operator.matrix, adjoint=self._adjoint)
 
     def _balanced(self, field_norms: Array) -> float:
         """Return the norm of a right-hand side with its fields' rows scaled alike. It does not depend on units."""
@@ -95,18 +98,18 @@ class MixedTest:
             return self._tolerance
 
         jumps = self._jump_norms(reduced_load)
-        self._first_jump = math.hypot(*jumps.plain)
-        residual = math.hypot(*jumps.times_root)
+        self._first_jump = math.hypot(*jumps.errors)
+        residual = math.hypot(*jumps.residuals)
         wanted = self._tolerance * self._load / residual if residual > 0 else 1
         return min(self._tolerance, max(wanted, TIGHTEST_PASS))
 
-    def _jump_errors(self, jumps: Norms, sizes: Norms) -> Errors:
+    def _jump_errors(self, jumps: JumpNorms, sizes: Norms) -> Errors:
         """Return the jumps of each field that has traces, with limits from that field's size."""
         values = self._system.values
         size_of = dict(zip(values.fields.names, sizes.plain, strict=True))
         names = [*values.trace_fields.names]
         in_cell_units = np.array([size_of.get(name, 0) for name in names]) / self._sizes.units[names]
-        return Errors(jumps.plain, np.maximum(SLACK * self._tolerance * in_cell_units, AT_REST * self._first_jump))
+        return Errors(jumps.errors, np.maximum(SLACK * self._tolerance * in_cell_units, AT_REST * self._first_jump))
 
     def short_pass(self, x: Array) -> Pass | None:
         """The jumps are the residual of the trace system, so a pass on them needs no product."""
@@ -133,7 +136,7 @@ class MixedTest:
 
         product_error = self._mismatch + EPSILON * (4 + self._system.values.condition / 8)
         drift = product_error * math.hypot(*sizes.times_root)
-        return math.hypot(*jumps.times_root, drift) <= SLACK * self._tolerance * self._load
+        return math.hypot(*jumps.residuals, drift) <= SLACK * self._tolerance * self._load
 
     def measure(self, r: Array, x: Array) -> Errors:
         sizes = self._norms(x)

@@ -1,4 +1,4 @@
-"""PETSc's Krylov methods on the trace system."""
+"""PETSc's Krylov methods on the reduced system of hybridisation or of static condensation."""
 
 import functools
 import math
@@ -16,8 +16,8 @@ from ..native.kernels import Array
 from ..native.plugin import SCALAR
 from ..precond import costs
 from ..precond.smoothers import product_cost
-from ..reduce.hybridization import Hybridization
-from ..reduce.null_traces import constant_trace
+from ..reduce.assembly import assembled
+from ..reduce.reductions import WholeReduction
 from .krylov import Goal
 from .refinement import Outcome
 from .selector import Selector, remaining_iterations
@@ -33,7 +33,7 @@ LOOSEST_AFTER_GUESS = 0.9
 class _TraceMatrix:
     """Python context of the trace matrix H."""
 
-    def __init__(self, system: Hybridization) -> None:
+    def __init__(self, system: WholeReduction) -> None:
         self._system = system
 
     def _times(self, x: PETSc.Vec, y: PETSc.Vec, *, adjoint: bool) -> None:
@@ -59,7 +59,7 @@ class PetscKrylov:
     """
 
     def __init__(
-        self, traces: TraceKSP, system: Hybridization, null: dict[bool, Array], make_selector: Callable[[], Selector]
+        self, traces: TraceKSP, system: WholeReduction, null: dict[bool, Array], make_selector: Callable[[], Selector]
     ) -> None:
         self.traces = traces
         self._ksp = traces.ksp
@@ -103,9 +103,9 @@ class PetscKrylov:
         matrix = self._shell
         if pc_type not in ("default", "none"):
             if self._assembled is None:
-                self._assembled = self._system.assembled()
+                self._assembled = assembled(self._system)
             matrix = self._assembled
-            constant = constant_trace(self._system)
+            constant = self._system.constant_trace()
             if self._system.reduced.comm.allreduce(bool(constant.any())):
                 space = self._null_space(constant[None])
                 matrix.setNearNullSpace(space)
@@ -124,6 +124,7 @@ class PetscKrylov:
             return
         matrix = self._matrix_for(pc_type)
         self._ksp.setOperators(matrix, matrix)
+        self._ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)  # That of an earlier solver would stay.
 
         self._selector = None
         if self._system.reduced.global_size:
@@ -131,17 +132,24 @@ class PetscKrylov:
                 selected = self.traces.selected
                 selected.selector = selected.selector or self._make_selector()
                 self._selector = selected.selector
-                self._selector.start_solve(may_switch=self.traces.may_switch)
+                self._start_selector(self._selector)
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
         self._pc_type = pc_type
+
+    def _start_selector(self, selector: Selector) -> None:
+        """Let the selector choose. A fixed number of iterations would not make up for a factor of earlier values."""
+        factor = selector.factor
+        if factor is not None and not factor.is_direct and self.traces.is_fixed:
+            factor.destroy()
+        selector.start_solve(may_switch=self.traces.may_switch)
 
     def start_solve(self) -> None:
         """Begin a solve of the whole system, which may take several passes."""
         self.set_up()
         self._iterations = 0
         if self._selector is not None:
-            self._selector.start_solve(may_switch=self.traces.may_switch)
+            self._start_selector(self._selector)
 
     def finish_solve(self, guess: GuessEffect) -> None:
         """End a solve of the whole system. The KSP then reports the iterations of all its passes."""
@@ -184,7 +192,7 @@ class PetscKrylov:
             ksp.setInitialGuessNonzero(has_guess)
             self.traces.selected.before_apply = None
         # Of a PC that the user has chosen, we know only that an iteration takes at least a product and an application.
-        iteration_cost = 2 * self.product_cost if self._selector is None else self._selector.current.iteration_cost
+        iteration_cost = 2 * self.product_cost if self._selector is None else self._selector.iteration_cost
         self.last_cost = ksp.getIterationNumber() * iteration_cost
         return self._outcome()
 

@@ -1,4 +1,4 @@
-"""The KSP of the trace system, under the prefix `trace_`, with the user's settings."""
+"""The KSP of a reduced system, such as that of the traces, with the user's settings."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,6 @@ from ..core.operators import conjugated
 from ..precond.trace_coarse import coarse_defaults
 from .selector import Selector
 
-PREFIX = "trace_"
 DEFAULT_TOLERANCE = 1e-8
 GMRES_RESTART = 100
 _DIRECT_TYPES = ("lu", "cholesky", "qr", "svd")
@@ -52,12 +51,12 @@ class SelectedPC:
 
 
 class TraceKSP:
-    """PETSc's solvers for the traces. They last as long as their owner, whatever its operator does. Collective."""
+    """PETSc's solvers for a reduced system. They last as long as their owner, whatever its operator. Collective."""
 
-    def __init__(self, owner: PETSc.PC) -> None:
+    def __init__(self, owner: PETSc.PC, prefix: str) -> None:
         self.ksp = PETSc.KSP().create(owner.comm)
         self.ksp.incrementTabLevel(1, owner)
-        self.ksp.setOptionsPrefix((owner.getOptionsPrefix() or "") + PREFIX)
+        self.ksp.setOptionsPrefix((owner.getOptionsPrefix() or "") + prefix)
         self.ksp.setTolerances(rtol=DEFAULT_TOLERANCE)
 
         self.selected = SelectedPC()
@@ -97,9 +96,8 @@ class TraceKSP:
             kind = PETSc.Options(self.ksp.getOptionsPrefix()).getString("redundant_pc_type", "lu")
         return kind in _DIRECT_TYPES
 
-    def _choose_type(self, *, hermitian: bool) -> bool:
-        """Choose CG or GMRES, unless the user has chosen. Return whether the type has changed."""
-        wanted = "cg" if hermitian else "gmres"
+    def _choose_type(self, wanted: str) -> bool:
+        """Choose a Krylov method, unless the user has chosen. Return whether the type has changed."""
         if self.ksp.getType() != self._own_type or wanted == self._own_type:
             return False
         if self._own_type is not None and "ksp_type" in PETSc.Options(self.ksp.getOptionsPrefix()):
@@ -109,10 +107,10 @@ class TraceKSP:
         self._own_type = wanted
         return True
 
-    def configure(self, options: dict[str, str], *, hermitian: bool) -> None:
+    def configure(self, options: dict[str, str], ksp_type: str) -> None:
         """Choose the Krylov method, and read the database if that or the `options` in it are new."""
         ksp = self.ksp
-        has_new_type = self._choose_type(hermitian=hermitian)
+        has_new_type = self._choose_type(ksp_type)
         has_new_options = options != self.options
         if not has_new_type and not has_new_options:
             return

@@ -17,7 +17,7 @@ from ..frontends.attached import attach_later, matrix_free
 from ..frontends.dolfinx.forms import elements_from_form
 
 #: The PC types that need no entries of a matrix.
-MATRIX_FREE = ("bras", "bras_hybridization")
+MATRIX_FREE = ("bras", "bras_hybridization", "bras_condensation")
 
 
 def _parts(vector: PETSc.Vec) -> list[PETSc.Vec]:
@@ -84,8 +84,9 @@ def solve_without_assembly(problem: AssembledProblem) -> Any:
 class LinearProblem(AssembledProblem):
     """DOLFINx's `LinearProblem`, with no assembled matrix where our solvers need none.
 
-    Under ``-pc_type bras`` or ``bras_hybridization``, `A` and `P_mat` are matrix-free, unless a form has interior-facet
-    terms. Otherwise they are assembled, and have their element matrices attached. Collective throughout.
+    Under ``-pc_type bras``, ``bras_hybridization`` or ``bras_condensation``, `A` and `P_mat` are matrix-free, unless a
+    form has interior-facet terms. Otherwise they are assembled, and have their element matrices attached. Collective
+    throughout.
 
     Parameters
     ----------

@@ -1,250 +1,51 @@
 """-pc_type bras_hybridization: solve a whole mixed system through its element inverses."""
 
-import functools
-import math
-from collections.abc import Iterator
-
 from petsc4py import PETSc
 
-from ..core.cell_matrix import cells_of
-from ..core.errors import BrasError, warn
-from ..core.inner import destroy
-from ..core.operators import conjugated
-from ..core.probe import MISMATCH_LIMIT, mismatch, noise, times
-from ..core.true_operator import TrueOperator
-from ..frontends import attached
-from ..frontends.firedrake.solvers import is_declared_constant, present_state
-from ..native import plugin
-from ..native.kernels import Array, kernels
-from ..precond.direct import DirectFactor
-from ..reduce.hybridization import Hybridization, Values
-from ..reduce.null_traces import null_traces
-from ..solve import trace_ksp
-from ..solve.guess import HistorySettings, Sequence
+from ..core.errors import BrasError
+from ..precond.base import Preconditioner
+from ..precond.two_level import two_level_methods
+from ..reduce.base import Values
+from ..reduce.hybridization import Hybridization
 from ..solve.mixed import MixedSolver
-from ..solve.refinement import ROUNDING_FLOOR, Outcome
-from ..solve.statistics import SolveStatistics
 from ..solve.trace_ksp import TraceKSP
-from . import selection
-from .cells import Disagreement, constrained_diagonal, describe_match
-from .context import PCContext, reported
-from .freshness import CacheEntry, Check, Depends, Source
-from .selection import SelectionSettings
-
-_SETUP_EVENT = PETSc.Log.Event("BRASHybridSetUp")
-_FAILED = PETSc.PC.FailedReason
+from .freshness import Source
+from .pc_reduction import ReductionPC
 
 
-class HybridizationPC(PCContext):
+class HybridizationPC(ReductionPC[Hybridization]):
     """Context of -pc_type bras_hybridization. One application is a whole solve."""
 
-    OPTIONS = selection.OPTIONS
-    INNER_PREFIX = trace_ksp.PREFIX
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._factor: CacheEntry[DirectFactor] = self.cache.entry(Depends.PATTERN)
-        self._system: CacheEntry[Hybridization] = self.cache.entry(Depends.PATTERN)
-        self._statistics: CacheEntry[SolveStatistics] = self.cache.entry(Depends.PATTERN)
-        self._sequences: CacheEntry[dict[bool, Sequence]] = self.cache.entry(Depends.PATTERN)
-        self._values: CacheEntry[Values] = self.cache.entry(Depends.VALUES)
-        self._solver: CacheEntry[MixedSolver] = self.cache.entry(Depends.MATRICES)
-        self._traces: TraceKSP | None = None
-        self._source: Source | None = None
-        self._disagreement = Disagreement("bras_hybridization")
-
-        #: Whether an application has failed in the present KSPSolve, and whether one has had an inconsistent load.
-        self._has_failed = False
-        self._has_inconsistent_load = False
-        #: The largest terms that a solution has had in the rows of a singular operator.
-        self._largest_terms = 0.0
-        #: The states of the KSP's two matrices when they were last compared, and whether they have ever differed.
-        self._compared_states: object = None
-        self._has_warned_of_pmat = False
+    NAME = "bras_hybridization"
+    INNER_PREFIX = "trace_"
+    SET_UP_EVENT = PETSc.Log.Event("BRASHybridSetUp")
 
     @property
     def trace_ksp(self) -> PETSc.KSP | None:
         """The KSP of the trace system, once the PC has been set up."""
-        if self._traces is None:
-            return None
-        return self._traces.ksp
+        return self.reduced_ksp
 
-    def field_norms(self, pc: PETSc.PC, x: Array) -> Array:
-        """Return the 2-norm of each field of x, over its unconstrained rows. Collective."""
-        return self.refresh(pc, Check.STATES).norms(x, adjoint=False).plain
-
-    def destroy(self, owner: PETSc.Object) -> None:
-        super().destroy(owner)
-        destroy(self._traces)
-        self._traces = None
-
-    @reported
-    def preSolve(self, pc: PETSc.PC, *unused: object) -> None:
-        """Probe the matrix. Under preonly nothing else would notice a change in a shell matrix."""
-        self._has_failed = False
-        self._has_inconsistent_load = False
-        pc.setFailedReason(_FAILED.NOERROR)
-        self.refresh(pc, Check.PROBE)
-
-    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, *unused: object) -> None:
-        """Clear the PC's failed reason, which PETSc would take for that of the next set-up, and check preonly."""
-        self._has_failed = False
-        pc.setFailedReason(_FAILED.NOERROR)
-        if ksp.getType() != PETSc.KSP.Type.PREONLY:  # Any other type tests the result itself.
-            return
-        if self._has_inconsistent_load:
-            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
-        self._warn_if_pmat_differs(pc)
-
-    def _warn_if_pmat_differs(self, pc: PETSc.PC) -> None:
-        """Warn once if preonly has solved with a preconditioning matrix that is not the operator."""
-        operator, matrix = pc.getOperators()
-        solver = self._solver.value
-        if operator == matrix or solver is None or self._has_warned_of_pmat:
-            return
-        states = (operator.id, operator.stateGet(), matrix.id, matrix.stateGet())
-        if not plugin.any_bits(pc, states != self._compared_states):
-            return
-        self._compared_states = states
-
-        x = noise(matrix.getLocalSize()[1], pc.comm.rank)
-        product = times(matrix, x)
-        sizes = solver.norms(product, adjoint=False).plain
-        differences = solver.norms(times(operator, x) - product, adjoint=False).plain
-        if (differences <= MISMATCH_LIMIT * sizes).all():
-            return
-        self._has_warned_of_pmat = True
-        prefix = pc.getOptionsPrefix() or ""
-        warn(
-            pc.comm.tompi4py(),
-            f"-{prefix}ksp_type preonly solves with the preconditioning matrix, which differs from the operator here. "
-            f"To solve the operator's system, use -{prefix}ksp_type fgmres, or give no preconditioning form.",
+    def without_elements(self, error: BrasError) -> BrasError:
+        return BrasError(
+            f"bras_hybridization has no usable element matrices for the system. {error} Where only the first "
+            "block has them, use fieldsplit with bras_schur.",
+            refusal=error.refusal,
         )
 
-    def refresh(self, pc: PETSc.PC, check: Check) -> MixedSolver:
-        if not self.is_reused(pc, self._solver):
-            matrix = pc.getOperators()[1]
-            self.cache.validate(self.inner_options, matrix, operator=matrix, check=check)
-        return self._solver.get(lambda: self.cache.on_support(pc.getOperators()[1], lambda: self._build(pc)))
+    def make_system(self, source: Source) -> Hybridization:
+        return Hybridization(source.elements, source.numbering)
 
-    def _read(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Source:
-        try:
-            return self.cache.source(matrix, pc)
-        except BrasError as error:
-            raise BrasError(
-                f"bras_hybridization has no usable element matrices for the system. {error} Where only the first "
-                "block has them, use fieldsplit with bras_schur.",
-                refusal=error.refusal,
-            ) from None
+    def fill(self, system: Hybridization, *, is_operator: bool) -> Values:
+        return system.fill()
 
-    def _mismatch(self, source: Source, values: Values, matrix: PETSc.Mat) -> float:
-        """Return the relative distance between the cells and the matrix. It is 0 if that is made from them."""
-        is_own_form = self.cache.is_form(matrix) and matrix.query(attached.KEY) is None
-        is_whole_form = not source.elements.facet_terms and source.whole is None
-        if (is_own_form and is_whole_form) or cells_of(matrix) is source.elements:
-            return 0.0
-        return mismatch(source.elements, source.numbering, values.fields, matrix)
+    def iterative_methods(
+        self, system: Hybridization, traces: TraceKSP
+    ) -> tuple[list[Preconditioner], Preconditioner | None]:
+        jacobi, incomplete = two_level_methods(system, traces.ksp.getPC(), traces.coarse, traces.options or {})
+        # The traces of several fields are coupled too strongly for block Jacobi, which also has no options.
+        needs_incomplete = system.values.trace_fields.count > 1 or traces.has_options("smoother_")
+        return [jacobi, incomplete], incomplete if needs_incomplete else None
 
-    def _build(self, pc: PETSc.PC) -> MixedSolver:
-        with _SETUP_EVENT, self.inner_options_set(pc):
-            matrix = pc.getOperators()[1]
-            source = self._read(pc, matrix)
-            self._source = source
-            system = self._system.get(lambda: Hybridization(source.elements, source.numbering))
-            values = self._values.get(system.fill)
-            self.cache.probe_by(values.fields, matrix)
-
-            # The factor depends on the matrices' null spaces too, so it starts again with each new solver.
-            settings = SelectionSettings.of(self, pc)
-            factor = self._factor.get(lambda: settings.make_factor(system))
-            statistics = self._statistics.get(SolveStatistics)
-            statistics.renew()
-            statistics.is_declared_constant = is_declared_constant(pc)
-
-            distance = self._mismatch(source, values, matrix)
-            operator = TrueOperator(matrix, source.numbering.fixed, constrained_diagonal(self.cache, source, matrix))
-            null = null_traces(system, pc.getOperators())
-            if self._traces is None:
-                self._traces = TraceKSP(pc)
-            self._traces.configure(self.inner_options, hermitian=values.is_hermitian)
-
-            history = HistorySettings(settings.history, self._sequences.get(dict))
-            solver = MixedSolver(
-                operator,
-                system,
-                self._traces,
-                factor,
-                settings.policy,
-                statistics,
-                history,
-                null=null,
-                mismatch=distance,
-            )
-            try:
-                solver.krylov.set_up()
-                if solver.flexible is not None:
-                    self._disagreement.note(self.cache, source, pc, distance)
-            except BaseException:
-                solver.destroy()
-                raise
-        return solver
-
-    def _solve(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, *, adjoint: bool) -> None:
-        solver = self.refresh(pc, Check.STATES)
-        # Data that the user has asked to keep are only a preconditioner for an operator that has changed.
-        has_changed = None
-        if plugin.reuses(pc):
-            has_changed = functools.partial(self.cache.has_changed, pc.getOperators()[1])
-        outcome = solver.solve(b.array_r, x.array, adjoint=adjoint, has_changed=has_changed)
-
-        if adjoint in solver.operator.unreachable:
-            self._has_inconsistent_load |= self._is_inconsistent(pc, solver, b.array_r, x.array_r, adjoint=adjoint)
-        if outcome in (Outcome.FAILED, Outcome.STALLED):
-            self._has_failed = True
-            x.set(math.inf)  # A Krylov method asks for the PC's reason only once it meets a number that is not finite.
-        pc.setFailedReason(_FAILED.SUBPC_ERROR if self._has_failed else _FAILED.NOERROR)
-
-    def _is_inconsistent(self, pc: PETSc.PC, solver: MixedSolver, b: Array, x: Array, *, adjoint: bool) -> bool:
-        """Return whether the part of b outside the range is more than rounding.
-
-        If b is the residual of an earlier solution, that is the rounding of the solution's terms.
-        """
-        norms = functools.partial(solver.norms, adjoint=adjoint)
-        excess = math.hypot(*norms(b - solver.operator.consistent(b, adjoint=adjoint)).plain)
-        if excess <= solver.tolerance * math.hypot(*norms(b).plain):
-            self._largest_terms = max(self._largest_terms, math.hypot(*norms(x).times_root))
-            return False
-
-        state = present_state(pc)
-        terms = self._largest_terms
-        if state is not None:
-            terms = math.hypot(*norms(state).times_root)
-        return excess > ROUNDING_FLOOR * terms
-
-    @reported
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._solve(pc, x, y, adjoint=False)
-
-    @reported
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        conjugated(functools.partial(self._solve, pc, adjoint=True))(x, y)
-
-    def describe(self) -> Iterator[str]:
-        solver = self._solver.value
-        if solver is None or self._source is None:
-            yield "not set up yet"
-            return
-
-        yield self._source.describe()
-        line = describe_match(self._source, solver.mismatch)
-        if solver.flexible is not None:
-            line += ", so the cells precondition FGMRES on the operator"
-        yield line
-        yield solver.guess.describe()
+    def describe_system(self, solver: MixedSolver) -> str:
         kind = "symmetric" if solver.system.is_hermitian else "nonsymmetric"
-        yield f"{kind} system of {solver.system.reduced.global_size} traces; {kernels.instruction_set} kernels:"
-
-    def inner(self) -> PETSc.KSP | None:
-        if self._solver.value is None:
-            return None
-        return self.trace_ksp
+        return f"{kind} system of {solver.system.reduced.global_size} traces"

@@ -1,4 +1,4 @@
-"""The selector's options and their life cycle, which -ksp_type bras and -pc_type bras_hybridization share."""
+"""The selector's options and their life cycle, which all the types that solve a whole system share."""
 
 from typing import NamedTuple
 

@@ -275,4 +275,4 @@ def test_failures_and_refusals():
         with pytest.raises(PETSc.Error) as caught:
             solved(solver_of(form, random_rhs(form.arguments()[0].function_space(), 1)))
         assert cause in str(caught.value.__cause__)
-        assert "bras_schur" in str(caught.value.__cause__)
+        assert "bras_condensation" in str(caught.value.__cause__)

@@ -125,7 +125,7 @@ def test_an_operator_that_is_not_its_cells_is_still_solved_with_a_warning():
         problem.check(make_ksp(problem.operator(altered), HYBRID, trace_ksp_rtol=1e-12), altered)
 
 
-def test_refusals_name_the_cause_and_bras_schur():
+def test_refusals_name_the_cause_and_bras_condensation():
     crowded = Problem(random_spd(np.random.default_rng(0), 3, 2), np.array([[0, 1], [0, 2], [0, 3]]))
     singular, broken_down = Mixed.torus(6, shape=(3, 3)), Mixed.torus(6, shape=(3, 3))
     singular.matrices[7] = 1
@@ -139,7 +139,7 @@ def test_refusals_name_the_cause_and_bras_schur():
         with pytest.raises(PETSc.Error) as caught:
             make_ksp(operator, HYBRID).setUp()
         assert cause in str(caught.value.__cause__)
-        assert "bras_schur" in str(caught.value.__cause__)
+        assert "bras_condensation" in str(caught.value.__cause__)
 
 
 def test_preonly_warns_once_if_it_solves_with_another_matrix_than_the_operator():

@@ -13,8 +13,10 @@ from ...native.kernels import Array
 from ...native.plugin import INDEX, SCALAR
 from .. import blocks
 from ..derivatives import differentiates_test_function
+from . import points
 from .kernels import Block
 from .nodes import block_size_of, coordinates_of
+from .sites import CellSites, FacetSites, facet_cells
 from .spaces import cell_map, cell_nodes, simple_spaces
 from .tensor import factors_of
 
@@ -49,6 +51,10 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
     global_rows = _global_rows(spaces, np.array(comm.allgather(owned_sizes)), comm.rank)
     offsets = np.cumsum([0, *map(len, global_rows)], dtype=np.int32)
 
+    # A cell may lack a facet of a field on a submesh. Then it has there the field's spare index, which has no row.
+    spare_count = 0 if _are_on_one_mesh(spaces) else field_count
+    global_rows.append(np.full(spare_count, -1, INDEX))
+
     system = _BlockSystem(spaces, forms, offsets)
     without_cells = Elements(
         comm=comm,
@@ -58,7 +64,7 @@ def elements_from_form(form: Any, bcs: Any, options: dict[str, Any] | None) -> E
         constrained=_constrained_dofs(spaces, offsets, bcs),
         prepare=lambda: 0,
         origin="a DOLFINx form",
-        fields=_field_of_each_dof(spaces, offsets),
+        fields=_field_of_each_dof(spaces, offsets)[: offsets[-1] + spare_count],
         has_derivatives=differentiates_test_function(form),
         block_size=block_size_of(spaces),
         coordinates=coordinates_of(spaces),
@@ -82,25 +88,28 @@ class _BlockSystem:
         self._spaces = spaces
         self._offsets = offsets
         self._forms = {fields: form for fields, form in forms.items() if form.integral_types}
-        #: Each is made when it is first needed.
-        self._blocks: dict[tuple[int, int], Block] = {}
+        #: Each is made when it is first needed, for its fields and the field whose cells it adds to.
+        self._blocks: dict[tuple[tuple[int, int], int], Block] = {}
+        #: The results of `facet_cells`, by a field on the cells and a field on the facets.
+        self._facet_cells: dict[tuple[int, int], Array] = {}
 
     def with_cells(self, elements: Elements, wanted: list[int]) -> Elements:
         """Return a copy of `elements` with the cells of the wanted fields, or with the reason why there are none."""
         spaces = [self._spaces[field] for field in wanted]
         forms = {fields: form for fields, form in self._forms.items() if set(fields) <= set(wanted)}
+        host = max(wanted, key=lambda field: self._spaces[field].mesh.topology.dim)
+        mesh = self._spaces[host].mesh
         try:
-            _check_sum_over_cells(spaces, list(forms.values()))
-            new_blocks = {fields: Block(form, fields) for fields, form in forms.items() if fields not in self._blocks}
+            _check_sum_over_cells(spaces, list(forms.values()), mesh)
+            used_blocks = [self._block(fields, host) for fields in forms]
         except BrasError as error:
             return replace(elements, groups=(), refusal=error)
-        self._blocks.update(new_blocks)
-        used_blocks = [self._blocks[fields] for fields in forms]
 
-        name = functools.partial(_cell_name, spaces[0].mesh)
+        name = functools.partial(_cell_name, mesh)
+        dofs_of = functools.partial(self._owned_cell_dofs, host)
         groups = tuple(
             CellGroup(dofs, functools.partial(_matrices, used_blocks, places), name)
-            for dofs, places in blocks.coupled_fields(forms, self._offsets, self._owned_cell_dofs, wanted)
+            for dofs, places in blocks.coupled_fields(forms, self._offsets, dofs_of, wanted)
         )
         has_interior_facets = any(block.has_interior_facets for block in used_blocks)
         return replace(
@@ -118,10 +127,37 @@ class _BlockSystem:
         ranks_with_rows = elements.comm.allreduce(np.array(has_rows_here, int))
         return self.with_cells(elements, np.flatnonzero(ranks_with_rows).tolist())
 
-    def _owned_cell_dofs(self, field: int) -> Array:
-        space = self._spaces[field]
-        owned_cells = cell_map(space.mesh).size_local
-        return blocks.unrolled(space.dofmap.map()[:owned_cells], space.dofmap.bs)
+    def _facets_of(self, host: int, field: int) -> Array | None:
+        """Return a field's cell at each facet of each of the host field's cells, or None if they share a mesh."""
+        mesh = self._spaces[host].mesh
+        own_mesh = self._spaces[field].mesh
+        if own_mesh.topology is mesh.topology:
+            return None
+        if (host, field) not in self._facet_cells:
+            self._facet_cells[host, field] = facet_cells(mesh, own_mesh)
+        return self._facet_cells[host, field]
+
+    def _block(self, fields: tuple[int, int], host: int) -> Block:
+        """Return a block as a part of the matrices of the host field's cells."""
+        if (fields, host) not in self._blocks:
+            mesh = self._spaces[host].mesh
+            tables = (self._facets_of(host, fields[0]), self._facets_of(host, fields[1]))
+            on_facets = [field for field, table in zip(fields, tables, strict=True) if table is not None]
+            sites = FacetSites(mesh, self._spaces[on_facets[0]].mesh, tables) if on_facets else CellSites(mesh)
+            self._blocks[fields, host] = Block(self._forms[fields], fields, sites)
+        return self._blocks[fields, host]
+
+    def _owned_cell_dofs(self, host: int, field: int) -> Array:
+        """Return a field's DOFs in the owned cells of the host field."""
+        dofmap = self._spaces[field].dofmap
+        owned_cells = cell_map(self._spaces[host].mesh).size_local
+        table = self._facets_of(host, field)
+        if table is None:
+            return blocks.unrolled(dofmap.map()[:owned_cells], dofmap.bs)
+
+        dofs = blocks.unrolled(dofmap.map(), dofmap.bs)
+        spare = np.full((1, dofs.shape[1]), self._offsets[-1] + field - self._offsets[field], dofs.dtype)
+        return np.concatenate([dofs, spare])[table[:owned_cells]].reshape(owned_cells, table.shape[1] * dofs.shape[1])
 
 
 def _prepare(used_blocks: list[Block]) -> int:
@@ -135,8 +171,8 @@ def _matrices(used_blocks: list[Block], places: blocks.Places, cells: Array) -> 
 
 
 def _cell_name(mesh: Any, cell: int) -> str:
-    points = mesh.geometry.x[cell_nodes(mesh)[cell], : mesh.geometry.dim]
-    return blocks.cell_name(cell, points, mesh.comm)
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cell], : mesh.geometry.dim]
+    return blocks.cell_name(cell, nodes, mesh.comm)
 
 
 def _forms_by_block(compiled: Any) -> tuple[int, _Forms]:
@@ -189,8 +225,12 @@ def _field_spaces(field_count: int, forms: _Forms) -> list[Any]:
     return [spaces[field] for field in range(field_count)]
 
 
-def _check_sum_over_cells(spaces: list[Any], forms: list[Any]) -> None:
-    """Raise unless these blocks are sums over the cells of one mesh, with kernels that we can call."""
+def _are_on_one_mesh(spaces: list[Any]) -> bool:
+    return all(space.mesh.topology is spaces[0].mesh.topology for space in spaces)
+
+
+def _check_sum_over_cells(spaces: list[Any], forms: list[Any], mesh: Any) -> None:
+    """Raise unless these blocks are sums over the cells of a mesh, with kernels that we can call."""
     if not forms:
         raise blocks.zero_form()
     if any(form.ufcx_form is None or isinstance(form.module, list) for form in forms):
@@ -200,7 +240,13 @@ def _check_sum_over_cells(spaces: list[Any], forms: list[Any]) -> None:
         )
     if any(_is_real(part) for space in spaces for part, _ in simple_spaces(space)):
         raise blocks.real_block()
-    if not all(space.mesh.topology is spaces[0].mesh.topology for space in spaces):
+    if _are_on_one_mesh(spaces):
+        return
+
+    others = [space.mesh.topology for space in spaces if space.mesh.topology is not mesh.topology]
+    are_on_facets = all(topology.dim == mesh.topology.dim - 1 for topology in others)
+    has_point_terms = any(kind.name in points.KINDS for form in forms for kind in form.integral_types)
+    if not are_on_facets or has_point_terms or mesh.topology.cell_type.name in ("prism", "pyramid"):
         raise blocks.several_meshes()
 
 
@@ -230,10 +276,11 @@ def _global_rows(spaces: list[Any], sizes: Array, rank: int) -> list[Array]:
 
 
 def _field_of_each_dof(spaces: list[Any], offsets: Array) -> Array:
-    """Return `Elements.fields`. There, every part of a mixed element counts as a field of its own."""
-    fields = np.zeros(offsets[-1], np.uint8)
+    """Return `Elements.fields`, with the spare indices. Every part of a mixed element counts as a field of its own."""
+    fields = np.zeros(offsets[-1] + len(spaces), np.uint8)
     number = 0
-    for space, offset in zip(spaces, offsets[:-1], strict=True):
+    for field, (space, offset) in enumerate(zip(spaces, offsets[:-1], strict=True)):
+        fields[offsets[-1] + field] = min(number, blocks.LAST_FIELD)
         for _, place in simple_spaces(space):
             if number > 0:
                 dofs = blocks.unrolled(space.dofmap.map(), space.dofmap.bs)[:, place]

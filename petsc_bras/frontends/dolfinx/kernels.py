@@ -14,15 +14,15 @@ from ...native.plugin import SCALAR
 from ..blocks import unrolled
 from ..facets import ByCell, fold
 from . import points
-from .spaces import Orientation, cell_map, cell_nodes, cells_in
+from .sites import CellSites
+from .spaces import Orientation, cell_map, cell_nodes
 
 
 class _Integral:
     """One kernel, on the entities of one subdomain. After `prepare`, `struct` is an Integral of native/src/ufcx.c."""
 
-    def __init__(self, form: Any, kind: Any, number: int) -> None:
+    def __init__(self, form: Any, kind: Any, number: int, sites: CellSites) -> None:
         cpp_form = form._cpp_object
-        space_mesh = cpp_form.function_spaces[0].mesh
         #: Its key in the result of `fem.pack_coefficients`.
         self.key = (kind, number)
         self.is_interior = kind.name == "interior_facet"
@@ -44,26 +44,26 @@ class _Integral:
             of_all_facets = self._mesh.topology.get_facet_permutations().reshape(len(self._nodes), -1)
             permutations = of_all_facets[cells, facets]
 
-        #: For each side, its cell in the spaces' mesh. A side that is outside a submesh has -1.
-        self.cells = cells_in(space_mesh, self._mesh, cells, facets)
+        #: For each side, its site. A side that is outside a submesh has -1.
+        self.sites = sites.of_sides(self._mesh, cells, facets)
 
         starts = None
         order = None
         if not self.is_interior:
-            starts, order = self._entities_by_cell(len(cell_nodes(space_mesh)))
+            starts, order = self._entities_by_site(sites.per_cell * len(cell_nodes(sites.mesh)))
         #: In the order of the C struct.
         self._topology = (starts, order, cells, facets, self._nodes, permutations)
 
-    def _entities_by_cell(self, cell_count: int) -> tuple[Array, Array]:
-        """Return `starts` and `order`, such that cell c has the entities order[starts[c]:starts[c + 1]]."""
-        if self.cells.min(initial=0) < 0:
+    def _entities_by_site(self, site_count: int) -> tuple[Array, Array]:
+        """Return `starts` and `order`, such that site s has the entities order[starts[s]:starts[s + 1]]."""
+        if self.sites.min(initial=0) < 0:
             raise BrasError(
                 "The form integrates outside the submesh of its test and trial functions. Restrict the measure to "
                 "the entities that the submesh was made from, by subdomain_data."
             )
-        counts = np.bincount(self.cells, minlength=cell_count)
+        counts = np.bincount(self.sites, minlength=site_count)
         starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
-        order = np.argsort(self.cells, kind="stable").astype(np.int32)
+        order = np.argsort(self.sites, kind="stable").astype(np.int32)
         return starts, order
 
     @property
@@ -75,7 +75,7 @@ class _Integral:
         # The struct holds only addresses, so the arrays must be kept alive here.
         self._inputs = (self._mesh.geometry.x, coefficients, constants)
 
-        coefficients_per_entity = self.sides_per_entity * coefficients.size // max(len(self.cells), 1)
+        coefficients_per_entity = self.sides_per_entity * coefficients.size // max(len(self.sites), 1)
         sizes = [*self._shape, self._nodes.shape[1], coefficients_per_entity]
         addresses = [0 if array is None else array.ctypes.data for array in (*self._topology, *self._inputs)]
         self.struct = np.array([self._kernel, *sizes, *addresses], np.int64)
@@ -92,11 +92,12 @@ def _kernel_address(form: Any, kind: Any, number: int) -> int:
 class Block:
     """A compiled bilinear form, which adds to the block `fields` of the element matrices. Collective to create."""
 
-    def __init__(self, form: Any, fields: tuple[int, int]) -> None:
+    def __init__(self, form: Any, fields: tuple[int, int], sites: CellSites) -> None:
         self.fields = fields
         self._form = form
         self._spaces = form.function_spaces
-        self._mesh = self._spaces[0].mesh
+        self._sites = sites
+        self._mesh = sites.mesh
         self._shape = tuple(space.element.space_dimension for space in self._spaces)
         comm = self._mesh.comm
 
@@ -109,16 +110,17 @@ class Block:
         self._has_point_terms = any(kind.name in points.KINDS for kind in kinds)
         with together(comm):
             self._integrals = [
-                _Integral(form, kind, number)
+                _Integral(form, kind, number, sites)
                 for kind in kinds
                 if kind.name not in points.KINDS
                 for number in range(form.num_integrals(kind, 0))
             ]
-        self._interior = [(integral, ByCell(integral.cells)) for integral in self._integrals if integral.is_interior]
+        self._interior = [(integral, ByCell(integral.sites)) for integral in self._integrals if integral.is_interior]
 
         # Entities of this rank may add to ghost cells, whose owners must then be sent those contributions.
         owned_cells = cell_map(self._mesh).size_local
-        ghosts = [integral.cells[integral.cells >= owned_cells] for integral in self._integrals]
+        touched = [integral.sites // sites.per_cell for integral in self._integrals]
+        ghosts = [cells[cells >= owned_cells] for cells in touched]
         self._ghost_cells = np.unique(np.concatenate([np.zeros(0, int), *ghosts]))
         self._needs_exchange = self._has_point_terms or bool(comm.allreduce(len(self._ghost_cells)))
         #: The contributions that the last exchange brought, after an index of them by cell.
@@ -134,7 +136,7 @@ class Block:
         """Return a space's DOF transformations, or None if its DOFs do not depend on the cell's orientation."""
         if not space.element.needs_dof_transformations:
             return None
-        self._mesh.topology.create_entity_permutations()
+        space.mesh.topology.create_entity_permutations()
         return Orientation(space)
 
     @property
@@ -184,28 +186,29 @@ class Block:
 
     def _local_contributions(self, cells: Array) -> Array:
         """Return what this rank's entities add to some cells, which may be ghosts."""
-        matrices = self._oriented(self._one_sided_sums(cells, self._shape, None), cells, cells)
-        for integral, sides_by_cell in self._interior:
-            sides, targets = sides_by_cell.of(cells)
+        sites = self._sites.of_cells(cells)
+        matrices = self._oriented(self._one_sided_sums(sites, self._shape, None), sites, sites)
+        for integral, sides_by_site in self._interior:
+            sides, targets = sides_by_site.of(sites)
             self._fold_facets(integral, sides, targets, matrices)
-        return matrices
+        return self._sites.joined(matrices)
 
-    def _one_sided_sums(self, cells: Array, shape: tuple[int, ...], scratch: Array | None) -> Array:
+    def _one_sided_sums(self, sites: Array, shape: tuple[int, ...], scratch: Array | None) -> Array:
         """Sum the integrals over cells and exterior facets. Given `scratch`, sum only the diagonals."""
-        sums = np.zeros((len(cells), *shape), SCALAR)
+        sums = np.zeros((len(sites), *shape), SCALAR)
         for integral in self._integrals:
             if not integral.is_interior:
-                kernels.c.tabulate(integral.struct, len(cells), cells.astype(np.int32), scratch, sums)
+                kernels.c.tabulate(integral.struct, len(sites), sites.astype(np.int32), scratch, sums)
         return sums
 
-    def _oriented(self, matrices: Array, row_cells: Array, column_cells: Array) -> Array:
-        """Return matrices with the DOF transformations of their rows' and columns' cells. It may work in place."""
+    def _oriented(self, matrices: Array, row_sites: Array, column_sites: Array) -> Array:
+        """Return matrices with the DOF transformations of their rows' and columns' sites. It may work in place."""
         if self._row_orientation is not None:
             matrices = np.ascontiguousarray(matrices)
-            self._row_orientation.apply(matrices, row_cells, columns=False)
+            self._row_orientation.apply(matrices, self._sites.space_cells(0, row_sites), columns=False)
         if self._column_orientation is not None:
             matrices = np.ascontiguousarray(matrices)
-            self._column_orientation.apply(matrices, column_cells, columns=True)
+            self._column_orientation.apply(matrices, self._sites.space_cells(1, column_sites), columns=True)
         return matrices
 
     def _fold_facets(self, integral: _Integral, sides: Array, targets: Array, matrices: Array) -> None:
@@ -215,17 +218,20 @@ class Block:
         facet_matrices = np.zeros((len(facets), 2, m, 2, n), SCALAR)
         kernels.c.tabulate_facets(integral.struct, len(facets), facets.astype(np.int32), facet_matrices)
 
-        # Cell 0 stands in for a side that is outside a submesh. The DOFs of such a side are masked below.
-        cell_pairs = integral.cells.reshape(-1, 2)[facets]
-        is_outside = cell_pairs.ravel() < 0
-        cell_pairs = cell_pairs.clip(min=0)
+        # Site 0 stands in for a side that is outside a submesh. The DOFs of such a side are masked below.
+        site_pairs = integral.sites.reshape(-1, 2)[facets]
+        is_outside = site_pairs.ravel() < 0
+        site_pairs = site_pairs.clip(min=0)
 
         if self._row_orientation is not None or self._column_orientation is not None:
             for i, j in np.ndindex(2, 2):
                 block = facet_matrices[:, i, :, j]
-                block[...] = self._oriented(block, cell_pairs[:, i], cell_pairs[:, j])
+                block[...] = self._oriented(block, site_pairs[:, i], site_pairs[:, j])
 
-        rows, columns = (unrolled(space.dofmap.map()[cell_pairs.ravel()], space.dofmap.bs) for space in self._spaces)
+        rows, columns = (
+            unrolled(space.dofmap.map()[self._sites.space_cells(axis, site_pairs.ravel())], space.dofmap.bs)
+            for axis, space in enumerate(self._spaces)
+        )
         rows[is_outside] = -1
         columns[is_outside] = -1
         fold(facet_matrices, (rows, columns), 2 * facet_of_side + sides % 2, targets, matrices)
@@ -242,7 +248,7 @@ class Block:
         cells = self._ghost_cells
         contributions = self._local_contributions(cells)
         if self._has_point_terms:
-            other_entities = sum(len(integral.cells) // integral.sides_per_entity for integral in self._integrals)
+            other_entities = sum(len(integral.sites) // integral.sides_per_entity for integral in self._integrals)
             point_cells, point_matrices = points.captured(self._form, other_entities, self._point_term_count)
             self._point_term_count = len(point_cells)
             cells = np.append(cells, point_cells)

@@ -53,7 +53,10 @@ def simple_spaces(space: Any, first: int = 0) -> Iterator[tuple[Any, slice]]:
 def rows_among(wanted: Array, known: Array) -> Array:
     """Return, for each row of `wanted`, the index of an equal row of `known`, or -1 if there is none."""
     # Equal rows get the same label.
-    labels = np.unique(np.concatenate([known, wanted]), axis=0, return_inverse=True)[1].ravel()
+    rows = np.concatenate([known, wanted])
+    order = np.lexsort(rows.T)
+    labels = np.zeros(len(rows), np.int64)
+    labels[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
     index_of_label = np.full(len(labels), -1, np.int32)
     index_of_label[labels[: len(known)]] = np.arange(len(known))
     return index_of_label[labels[len(known) :]]

@@ -22,16 +22,6 @@ typedef struct {
   vec           *skew;      /* (batches, TRI(n)): its skew-Hermitian part, or NULL if that is zero */
 } Cells;
 
-/* Returns the absolute value. */
-INLINE double magnitude(scalar value)
-{
-#if defined(PETSC_USE_COMPLEX)
-  return sqrt(ABS2(value));
-#else
-  return fabs(value);
-#endif
-}
-
 /* Returns the larger of the two, or NaN if either is. */
 INLINE double max_or_nan(double a, double b)
 {
@@ -341,38 +331,40 @@ void hybrid_shares(const Cells *c, count first, count last, const vec *modes, co
   }
 }
 
-/* Computes each cell's share of the Galerkin product Z^H H Z, for batches [first, last).
+/* Computes each cell's share of the Galerkin product Z^H H Z.
 
+   `traces` and `signs` are (batches, m, LANES), and the batches' `triangles` are `stride` vectors apart. Those are the
+   cells' shares of H if `has_signs`, and otherwise give them once their rows and columns are multiplied by the signs.
    Row t of Z holds z[2 t] and z[2 t + 1], in the columns `cells` of the sides with the signs +1 and -1. On entry,
    `columns` (cells, size) holds -1 and `blocks` (cells, size, size) zeros. `size` must exceed the number of a cell's
    neighbours. */
-void hybrid_galerkin(const Cells *c, count first, count last, const scalar *z, const PetscInt *cells, count size,
-                     PetscInt *columns, scalar *blocks)
+void trace_galerkin(count batches, count m, const int32_t *traces, const int8_t *signs, const vec *triangles,
+                    count stride, count has_signs, const scalar *z, const PetscInt *cells, count size,
+                    PetscInt *columns, scalar *blocks)
 {
-  const count m = c->m;
-  scalar      own[m];           /* each row's entry of C^T Z in the cell's own column, which is its first */
-  scalar      other[m];         /* that in the neighbour's column */
-  scalar      product[m][size]; /* G_K C^T Z */
-  count       slot[m];          /* the place of the neighbour's column in `columns` */
+  scalar own[m];           /* each row's entry of C^T Z in the cell's own column, which is its first */
+  scalar other[m];         /* that in the neighbour's column */
+  scalar product[m][size]; /* G_K C^T Z */
+  count  slot[m];          /* the place of the neighbour's column in `columns` */
 
-  for (count b = first; b < last; b++) {
+  for (count b = 0; b < batches; b++) {
     for (int l = 0; l < LANES; l++) {
-      const vec *g = c->hermitian + b * TRI(c->n);
+      const vec *g = triangles + b * stride;
 
       /* Find the cell's rows of C^T Z, and list their columns. */
       memset(product, 0, sizeof(product));
       for (count i = 0; i < m; i++) {
         const count at   = (b * m + i) * LANES + l;
-        const count sign = c->signs[at];
-        const count side = 2 * (count)c->traces[at] + (sign < 0);
+        const count sign = signs[at];
+        const count side = 2 * (count)traces[at] + (sign < 0);
 
         slot[i]  = 0;
         other[i] = 0;
         own[i]   = 0;
         if (!sign) continue;
 
-        own[i]     = sign * z[side];
-        other[i]   = sign * z[side ^ 1];
+        own[i]     = (has_signs ? 1 : sign) * z[side];
+        other[i]   = (has_signs ? 1 : sign) * z[side ^ 1];
         columns[0] = cells[side];
         while (columns[slot[i]] >= 0 && columns[slot[i]] != cells[side ^ 1]) slot[i]++;
         columns[slot[i]] = cells[side ^ 1];

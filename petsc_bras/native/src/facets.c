@@ -2,21 +2,26 @@
 #include "lanes.h"
 
 /* Matches the DOFs `own` of one cell of a facet with those of the `other` cell. place[j] becomes the position of
-   other[j] in `own`, or -1; and shared[i] whether own[i] is in `other`. */
-static void match(count n, const int32_t *own, const int32_t *other, int32_t *place, uint8_t *shared)
+   other[j] in `own`, or -1; and shared[i] whether own[i] is in `other`. Returns whether any is. */
+static int match(count n, const int32_t *own, const int32_t *other, int32_t *place, uint8_t *shared)
 {
+  int any = 0;
+
   for (count i = 0; i < n; i++) {
     place[i]  = -1;
     shared[i] = 0;
   }
   for (count i = 0; i < n; i++) {
-    for (count j = 0; j < n; j++) {
-      if (own[i] == other[j]) {
-        place[j]  = i;
-        shared[i] = 1;
-      }
+    int found = 0;
+
+    for (count j = 0; j < n; j++) found |= own[i] == other[j]; /* which the compiler vectorises */
+    for (count j = 0; found && j < n; j++) {
+      if (own[i] == other[j]) place[j] = i;
     }
+    shared[i] = found;
+    any |= found;
   }
+  return any;
 }
 
 /* Returns whether a side's own block is nothing but rounding error outside the DOFs that it shares. The block is
@@ -46,6 +51,8 @@ static int is_on_facet(count m, count n, const scalar *block, const uint8_t *row
 void fold_facets(count number, const count *sides, const count *targets, count m, count n, const scalar *facets,
                  const int32_t *rows, const int32_t *columns, scalar *cells)
 {
+  const PetscReal shares[2] = {1, 0.5};
+
   int32_t row_place[m];     /* where each row of the other cell is in this one, or -1 */
   int32_t column_place[n];  /* the same for its columns */
   uint8_t row_shared[m];    /* whether each row of this cell is in the other */
@@ -62,21 +69,29 @@ void fold_facets(count number, const count *sides, const count *targets, count m
     const count   other_start = other % 2 * n;
     scalar       *cell        = cells + targets[k] * m * n;
 
-    match(m, rows + own * m, rows + other * m, row_place, row_shared);
-    match(n, columns + own * n, columns + other * n, column_place, column_shared);
+    const int shares_rows    = match(m, rows + own * m, rows + other * m, row_place, row_shared);
+    const int shares_columns = match(n, columns + own * n, columns + other * n, column_place, column_shared);
+    if (!shares_rows && !shares_columns) { /* as between discontinuous fields */
+      for (count i = 0; i < m; i++) {
+        for (count j = 0; j < n; j++) cell[i * n + j] += own_row[2 * n * i + own_start + j];
+      }
+      continue;
+    }
+
     for (count i = 0; i < m; i++) row_held[i] = row_place[i] >= 0;
     for (count j = 0; j < n; j++) column_held[j] = column_place[j] >= 0;
-    const int own_on_facet   = is_on_facet(m, n, own_row + own_start, row_shared, column_shared);
-    const int other_on_facet = is_on_facet(m, n, other_row + other_start, row_held, column_held);
+    const int may_be_on_facet = shares_rows && shares_columns;
+    const int own_on_facet    = may_be_on_facet && is_on_facet(m, n, own_row + own_start, row_shared, column_shared);
+    const int other_on_facet  = may_be_on_facet && is_on_facet(m, n, other_row + other_start, row_held, column_held);
 
     for (count i = 0; i < m; i++) {
       for (count j = 0; j < n; j++) {
-        /* Each divisor is the number of cells that take the entry. */
+        /* An entry is halved if both cells take it. */
         const int is_halved = own_on_facet && row_shared[i] && column_shared[j];
 
-        cell[i * n + j] += own_row[own_start + j] / (1 + is_halved);
-        if (column_held[j]) cell[i * n + column_place[j]] += own_row[other_start + j] / (1 + row_shared[i]);
-        if (row_held[i]) cell[row_place[i] * n + j] += other_row[own_start + j] / (1 + column_shared[j]);
+        cell[i * n + j] += own_row[own_start + j] * shares[is_halved];
+        if (column_held[j]) cell[i * n + column_place[j]] += own_row[other_start + j] * shares[row_shared[i]];
+        if (row_held[i]) cell[row_place[i] * n + j] += other_row[own_start + j] * shares[column_shared[j]];
         if (other_on_facet && row_held[i] && column_held[j]) {
           cell[row_place[i] * n + column_place[j]] += other_row[other_start + j] / 2;
         }

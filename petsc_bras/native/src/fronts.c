@@ -5,14 +5,6 @@
    That is factorised as L D L^H with D = diag(+-1). In a front with a negative pivot, the second side holds L D. */
 #include "fronts.h"
 
-/* Some cells of the matrix, in lanes. */
-typedef struct {
-  count          cells;   /* the number of cells */
-  count          n;       /* the number of DOFs in each */
-  const int32_t *index;   /* their DOFs, or -1 where there is none */
-  const scalar  *side[2]; /* the lower triangles of their matrices, and those of the adjoints */
-} Piece;
-
 /* The signature of BLAS's gemm. */
 typedef void Gemm(const char *, const char *, const int *, const int *, const int *, const scalar *, const scalar *,
                   const int *, const scalar *, const int *, const scalar *, scalar *, const int *);

@@ -5,6 +5,14 @@
    each from its diagonal down, with the diagonal entry inverted. A factor ends with LANES finite spare entries. */
 #include "lanes.h"
 
+/* Some cells of the matrix, in lanes. */
+typedef struct {
+  count          cells;   /* the number of cells */
+  count          n;       /* the number of DOFs in each */
+  const int32_t *index;   /* their DOFs, or -1 where there is none */
+  const scalar  *side[2]; /* the lower triangles of their matrices, and those of the adjoints */
+} Piece;
+
 /* The result of the symbolic factorisation. Keep in step with Fronts in native/fronts.py. */
 typedef struct {
   count          fronts;      /* the number of fronts, which are in a postorder of their tree */

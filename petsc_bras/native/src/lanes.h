@@ -164,6 +164,16 @@ INLINE void scatter_add_pairs(scalar *y, const int32_t *index, const vec *v)
 }
 #endif
 
+/* Returns the absolute value. */
+INLINE double magnitude(scalar value)
+{
+#if defined(PETSC_USE_COMPLEX)
+  return sqrt(ABS2(value));
+#else
+  return fabs(value);
+#endif
+}
+
 /* Returns the sum of the lanes' real parts. */
 INLINE double lane_sum(vec v)
 {

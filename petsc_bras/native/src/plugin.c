@@ -12,6 +12,7 @@ static const struct {
   {"bras", "petsc_bras.solvers.pc_bras.BrasPC"},
   {"bras_schur", "petsc_bras.solvers.pc_schur.SchurPC"},
   {"bras_hybridization", "petsc_bras.solvers.pc_hybridization.HybridizationPC"},
+  {"bras_condensation", "petsc_bras.solvers.pc_condensation.CondensationPC"},
   {"pyamg", "petsc_bras.solvers.pc_pyamg.PyamgPC"},
   {"lsamgdd", "petsc_bras.solvers.pc_lsamgdd.LsamgddPC"},
 };

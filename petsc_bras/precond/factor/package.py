@@ -102,6 +102,8 @@ class PackageInterface(DistributedSolver):
         self._scale = matrix.getDiagonal()
         self._owned.append(self._scale)
         sizes = np.abs(self._scale.array_r)
+        if self._needs_pivoting and HAS_MUMPS:  # The diagonal may be rounding error, and MUMPS scales by itself.
+            sizes[:] = 1
         self._scale.array[:] = np.where(sizes > 0, sizes, 1) ** -0.5
         matrix.diagonalScale(self._scale, self._scale)
 
