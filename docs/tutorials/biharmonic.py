@@ -52,6 +52,13 @@ solvers = {
     "BRAS": common | {"fieldsplit_0_pc_type": "bras", "fieldsplit_1_pc_bras_schur_inverse": "bras"},
 }
 
+solvers["Condensation"] = {
+    "mat_type": "matfree",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-10,
+    "pc_type": "bras_condensation",
+}
+
 reference = fd.Function(space)
 fd.solve(form == load, reference)
 
