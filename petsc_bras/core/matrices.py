@@ -12,7 +12,7 @@ from ..native.kernels import Array
 from ..native.plugin import INDEX, SCALAR
 from .elements import Elements
 from .errors import BrasError
-from .numbering import FreeNumbering, Numbering
+from .numbering import FreeNumbering
 
 
 def from_rows(rows: scipy.sparse.csr_array, owned_columns: int, comm: MPI.Intracomm) -> PETSc.Mat:
@@ -26,24 +26,6 @@ def from_rows(rows: scipy.sparse.csr_array, owned_columns: int, comm: MPI.Intrac
     row_sizes = (rows.shape[0], None)
     column_sizes = (owned_columns, rows.shape[1])
     return PETSc.Mat().createAIJ((row_sizes, column_sizes), csr=csr, comm=comm)
-
-
-def summed_over_ranks(local: scipy.sparse.csr_array, numbering: Numbering, block_size: int) -> PETSc.Mat:
-    """Return a new AIJ matrix: the sum of the ranks' square matrices on their owned and ghost DOFs. Collective."""
-    sizes = (numbering.size, numbering.global_size)
-    if numbering.comm.size == 1:
-        local.sum_duplicates()
-        csr = (local.indptr.astype(INDEX), local.indices.astype(INDEX), local.data.astype(SCALAR, copy=False))
-        return PETSc.Mat().createAIJ((sizes, sizes), bsize=block_size, csr=csr, comm=numbering.comm)
-
-    matrix = PETSc.Mat().create(numbering.comm)
-    matrix.setSizes((sizes, sizes), block_size)
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    entries = local.tocoo()
-    rows = numbering.global_indices()
-    matrix.setPreallocationCOO(rows[entries.row], rows[entries.col])
-    matrix.setValuesCOO(entries.data.astype(SCALAR, copy=False))
-    return matrix
 
 
 @contextmanager

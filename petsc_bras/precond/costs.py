@@ -72,7 +72,7 @@ class Machine:
     #: One multigrid cycle on that level, for the same.
     coarse_cycle_link: float = 35
     #: Assembling the trace matrix and factorising it incompletely: for each entry of a cell's share.
-    incomplete_set_up_entry: float = 110
+    incomplete_set_up_entry: float = 40
     #: Applying that factor, for the same.
     incomplete_solve_entry: float = 1.3
 

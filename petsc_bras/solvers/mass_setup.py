@@ -142,7 +142,7 @@ class SolverBuilder:
             self._share_product(pc, source, condensation)
             null = null_vectors(pc, condensation.cells.diagonal)
         if skeleton.factor is not None:
-            skeleton.factor.pins = _pins(condensation, null)
+            skeleton.factor.pin(_pins(condensation, null), len(null))
 
         may_switch = is_match(mismatch) and request.method == "cg"
         coarse = _coarse(skeleton, stiffness, null, settings, may_switch=may_switch)

@@ -230,7 +230,7 @@ def test_an_assembled_inverse_can_have_no_coarse_space():
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("options", [ITERATING, UNDER_CG])
-@pytest.mark.parametrize(("module", "name"), [(dual, "reordered"), (dual, "_entity_sums"), (multigrid, "_local_sum")])
+@pytest.mark.parametrize(("module", "name"), [(dual, "reordered"), (dual, "_entity_sums"), (multigrid, "_on_diagonal")])
 def test_if_it_fails_on_one_rank_all_go_on_without_it(options, module, name, shared_folder):
     fault = mock.Mock(side_effect=MemoryError) if COMM.rank == COMM.size - 1 else getattr(module, name)
     with mock.patch.object(module, name, fault):

@@ -189,11 +189,8 @@ class Bddc(Preconditioner):
         """Set up the coarse solver, and return it. If a factor fails, multigrid takes its place where that suits."""
         space = self._space
         system = space.system
-        pinned = []
         if len(self._null):
-            pinned.append(pins(system.reduced, system.reduced_diagonal(), self._null[:, system.operator_rows]))
-        space.factor.pins = pinned
-        space.multigrid.pins = pinned
+            system.add(pins(system.reduced, system.reduced_diagonal(), self._null[:, system.operator_rows]))
 
         while True:
             choice = self._choose_solver(is_exact=True)

@@ -1,20 +1,18 @@
 """The coarse system as a distributed PETSc matrix, under algebraic multigrid or any other PC that the user chooses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...cells.fast.chunk import diagonal_positions
 from ...core.errors import BrasError, reserve, together
 from ...core.inner import Options, destroy, gamg, supplied
-from ...core.matrices import summed_over_ranks
 from ...native.fronts import Piece
-from ...native.kernels import Array
+from ...native.kernels import Array, in_lanes, kernels
 from ...native.plugin import EPSILON, SCALAR
+from ...reduce.assembly import assembled
 from .. import costs
 from ..base import Cost, Preconditioner
 from ..factor.package import PackageOptions
@@ -40,24 +38,11 @@ BOOMERAMG: Options = {
 }
 
 
-def _half_of(piece: Piece, size: int) -> scipy.sparse.csr_array:
-    """Return the matrix T for which T + T^H is the sum of some cells. The last row and column stand for no DOF."""
-    n = piece.dofs.shape[1]
-    row, column = np.tril_indices(n)
-    dofs = np.where(piece.dofs < 0, np.int32(size), piece.dofs)
-    values = piece.lower.copy()
-    values[:, diagonal_positions(n)] /= 2
-    places = (dofs.take(row, axis=1).ravel(), dofs.take(column, axis=1).ravel())
-    return scipy.sparse.coo_array((values.ravel(), places), shape=(size + 1, size + 1)).tocsr()
-
-
-def _local_sum(pieces: Sequence[Piece], size: int) -> scipy.sparse.csr_array:
-    """Return the sum of this rank's cells, in the numbering with ghosts."""
-    half = scipy.sparse.csr_array((size + 1, size + 1), dtype=SCALAR)
-    for piece in pieces:
-        half += _half_of(piece, size)
-    half.resize((size, size))
-    return half + half.conj().T
+def _on_diagonal(values: Array) -> Piece:
+    """Return a diagonal matrix as cells of one DOF each."""
+    padding = (0, -len(values) % kernels.lanes)
+    rows = np.pad(np.arange(len(values), dtype=np.int32), padding, constant_values=-1)
+    return Piece(in_lanes(rows[:, None]), in_lanes(np.pad(values, padding).astype(SCALAR)[:, None]))
 
 
 class Multigrid(Preconditioner):
@@ -79,8 +64,6 @@ class Multigrid(Preconditioner):
         self._near_null_space = near_null_space
         self._comm = system.reduced.comm
         self._owned: list[PETSc.Object] = []
-        #: What to add to a singular matrix, so that it becomes regular.
-        self.pins: Sequence[Piece] = ()
 
         primal_dofs = max((int(positions.sum()) for positions in system.primal), default=0)
         self._entries = self._comm.allreduce(ENTRIES_PER_PRIMAL_DOF * primal_dofs * system.reduced.size, op=MPI.MAX)
@@ -92,14 +75,16 @@ class Multigrid(Preconditioner):
         """Return the coarse matrix. A row that is in no cell gets the largest diagonal entry of its node."""
         system = self._system
         with together(self._comm):
-            local = _local_sum([*system.pieces(), *self.pins], system.reduced.total)
-            system.free_values()
             scales = system.reduced_diagonal().reshape(-1, system.block_size)
-            added = np.where(scales == 0, scales.max(axis=1, keepdims=True), SHIFT * scales).ravel()
-            local += scipy.sparse.dia_array((np.append(added, 0 * system.reduced.ghosts), 0), shape=local.shape)
+            added = np.where(scales == 0, scales.max(axis=1, keepdims=True), SHIFT * scales)
+            system.add(_on_diagonal(added.ravel()))
             # PETSc's collective calls would hang if one rank alone ran out of memory in them.
             reserve(int(BYTES_PER_ENTRY * self._entries))
-        return summed_over_ranks(local, system.reduced, system.block_size)
+
+        matrix = assembled(system)
+        system.free_values()
+        matrix.setBlockSize(system.block_size)
+        return matrix
 
     def _set_near_null_space(self, matrix: PETSc.Mat) -> None:
         rows = self._near_null_space()[:, self._system.operator_rows]

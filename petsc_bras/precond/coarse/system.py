@@ -96,6 +96,10 @@ class CoarseSystem:
         self._pieces = pieces
         self._diagonal[self.rows] = skeleton_diagonal[self.skeleton_rows]
 
+    def add(self, piece: Piece) -> None:
+        """Add further small matrices to the present values."""
+        self._pieces.append(piece)
+
     def free_values(self) -> None:
         """Free the cells' matrices."""
         self._pieces = []
