@@ -284,7 +284,8 @@ class SolverBuilder:
         def can_pair() -> bool:
             return isinstance(cells, CellSystem) and self._cache.is_source_current() and cells.gains_by_pairs()
 
-        bras = Bras(cells, stiffness.bras_iterations)
+        # Without a coarse space to turn to, the first solve shows what BRAS needs.
+        bras = Bras(cells, 0 if skeleton.coarse is None else stiffness.bras_iterations)
         candidates: list[Preconditioner] = [bras]
         may_pair = request.pairs == "auto" and skeleton.factor is not None and not cells.in_pairs
         if may_pair and not stiffness.is_stiff:

@@ -12,6 +12,7 @@ from petsc_bras.cells.primal import cell_entities
 from petsc_bras.core.errors import underlying
 from petsc_bras.precond.coarse import dual, multigrid
 
+from grids import assembled, grid
 from helpers import (
     COMM,
     Problem,
@@ -27,7 +28,6 @@ from helpers import (
     view_of,
     whole,
 )
-from grids import assembled, grid
 
 pytestmark = [pytest.mark.arrays, pytest.mark.mpi]
 FAST = {"ksp_type": "bras", "pc_type": "bras", "ksp_rtol": 1e-10}
