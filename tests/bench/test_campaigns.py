@@ -183,7 +183,7 @@ def test_whole_calls_of_block_solvers_reach_equal_residuals():
 
 
 def test_total_times_are_compared_with_the_best_peer_for_each_count(monkeypatch):
-    for name, value in (("OUR_SECONDS", 0.05), ("PEER_SECONDS", 0), ("REPEATS", 1)):
+    for name, value in (("OUR_SECONDS", 0), ("PEER_SECONDS", 0), ("SLOW_SECONDS", np.inf), ("REPEATS", 1)):
         monkeypatch.setattr(many_solves, name, value)
     record = totals.totals_case("mass", "Lagrange", 2, "square", 6)
     assert [run["solver"] for run in record["runs"]] == ["BRAS fast", "ICC", "Cholesky", "MUMPS", "CHOLMOD"]

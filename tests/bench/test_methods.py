@@ -6,6 +6,7 @@ from petsc_bras.bench.benchmark import factors, interface
 from petsc_bras.bench.campaign import runs_of
 from petsc_bras.bench.scaling import methods, model, report
 from petsc_bras.precond.costs import INTERFACE_ITERATIONS
+from petsc_bras.precond.factor.forecast import InterfaceCounts
 
 from helpers import COMM
 
@@ -21,10 +22,13 @@ def test_the_counts_are_those_that_the_model_assumes(shared_folder):
         assert runs["factor, CG"]["extra"]["solve messages"] == 0
         return
 
-    # The model has each iteration send the shared DOFs there and back, for M and for X.
-    iterations = runs["iteration"]["iterations"]
-    modelled_bytes = iterations * 2 * 8 * record["interface"]["own"]
-    assert 0.8 * modelled_bytes <= runs["iteration"]["extra"]["solve bytes"] <= 1.5 * modelled_bytes
+    size = InterfaceCounts(**record["interface"])
+    for counted in methods.counted_rows(record):
+        modelled = methods.modelled_traffic(counted["method"], size, counted["iterations"])
+        assert counted["solve messages"] <= 1.5 * modelled["solve messages"]
+        if counted["method"] == methods.ITERATION:
+            assert counted["solve kB"] == pytest.approx(modelled["solve kB"], rel=0.2)
+            assert counted["solve reductions"] == pytest.approx(modelled["solve reductions"], rel=0.2)
     extra_reductions = (
         runs["factor, CG"]["extra"]["solve reductions"] - runs["factor, dense"]["extra"]["solve reductions"]
     )

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ...core.inner import gamg
+from ...solvers.presets import prefixed
 from ..campaign import Case
 from ..problems import biharmonic, condensable, mass, meshes, mixed_poisson
 from ..problems.system import System
@@ -65,8 +66,8 @@ def _peers(system: str, dim: int) -> dict[str, Options]:
     factor = list(mass.usable_factors(dim, COMM).values())[-1]
     multigrid = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_rtol": RTOL} | gamg(aggressive=True)
     return {
-        "SCPC with a factor": _SCPC | {"condensed_field": factor},
-        "SCPC with GAMG": _SCPC | {"condensed_field": multigrid},
+        "SCPC with a factor": _SCPC | prefixed("condensed_field_", factor),
+        "SCPC with GAMG": _SCPC | prefixed("condensed_field_", multigrid),
     }
 
 

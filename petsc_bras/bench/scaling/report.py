@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ...solvers.selection import MEMORY
 from .. import results
 from ..campaign import by_case, ranks_of
 from ..plots import grid, line, save
@@ -12,6 +13,8 @@ from ..tables import section, write_csv
 from . import methods, model
 
 _MARKERS = "os^v"
+#: The line of a method ends where a rank would need more memory than this.
+_MOST_DRAWN_MB = 2e5
 
 
 def _rows(records: Sequence[Record]) -> list[Record]:
@@ -71,30 +74,40 @@ def _count_figure(title: str, rows: Sequence[Record], predicted: Sequence[Record
     return figure
 
 
+def _methods_figure(title: str, counted: Sequence[Record], modelled: Sequence[Record]) -> Any:
+    """Draw the model as lines, and the counts on several ranks as points."""
+    figure, axes = grid(2, 3, f"{title}. Lines are a MODEL, and points are counts on the worst rank.")
+    modelled = [row for row in modelled if row.get("peak (MB)", 0) <= _MOST_DRAWN_MB]
+    columns = ("peak (MB)", "solve (ms)", "set-up kB", "solve messages", "solve kB", "solve reductions")
+    for panel, column in zip(axes.flat, columns, strict=True):
+        for k, label in enumerate((methods.ITERATION, *methods.FACTORS)):
+            for rows, style, legend in ((modelled, "-", label), (counted, _MARKERS[k], None)):
+                points = [(row["ranks"], row[column]) for row in rows if row["method"] == label and row.get(column)]
+                line(panel, points, legend, style, color=f"C{k}")
+        panel.set(xlabel="ranks", ylabel=column, xscale="log", yscale="log")
+    line(axes[0, 0], [(1, MEMORY.default), (methods.MODELLED_RANKS[-1], MEMORY.default)], "the default limit", "k:")
+    return figure
+
+
 def _write_methods(records: Sequence[Record], name: str, title: str, folder: Path) -> str:
     """Write the plot and the CSV file of the study of the methods, and return its sections of the report."""
+    order = [methods.ITERATION, *methods.FACTORS]
     rows = [row for record in records for row in methods.counted_rows(record)]
+    rows.sort(key=lambda row: order.index(row["method"]))
     modelled = []
     if ranks_of(records[-1]) > 1:
         modelled = list(methods.modelled_rows(records[-1]))
-
-    figure, axes = grid(1, 3, title)
-    _panel(axes[0, 0], rows, "method", "peak (MB)", logarithmic=True)
-    axes[0, 0].set(title="measured, on the worst rank")
-    if modelled:
-        factors = [row for row in modelled if row["method"] != methods.ITERATION]
-        _panel(axes[0, 1], factors, "method", "peak (MB)", logarithmic=True)
-        _panel(axes[0, 2], modelled, "method", "solve (ms)", logarithmic=True)
-        for panel in axes[0, 1:]:
-            panel.set(title="MODEL, not measured")
-    save(figure, folder / f"{name}.png")
+    save(_methods_figure(title, rows, modelled), folder / f"{name}.png")
     write_csv(folder / f"{name}.csv", rows)
 
     note = (
-        "The worst rank's counts. A factor's peak and set-up come on top of the iteration's. PETSc's log does not see "
-        f"the messages inside MUMPS, nor the reductions that Python makes. ![plot]({name}.png)"
+        "The worst rank's counts, without MUMPS's own messages. A factor's peak and set-up come on top of the cells'."
     )
-    return section(title, rows, note) + section("The solver's forecast (not a measurement)", modelled)
+    if not all(record.get("sees_all_collectives") for record in records):
+        note += " The reductions are only those in PETSc's log."
+    text = section(title, rows, f"{note} ![plot]({name}.png)")
+    text += section("The model over the counts", list(methods.checked_rows(records)))
+    return text + section("The model (not a measurement)", modelled)
 
 
 def _write_study(records: Sequence[Record], machine: model.Machine, folder: Path) -> str:
