@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..core.probe import noise
 from ..native.plugin import EPSILON
 from . import assumptions
+from .launcher.advice_file import METHODS
 from .substitute import System
 
 #: The range of the tolerances that are advised.
@@ -24,7 +25,7 @@ OUTLIER = 1e-3
 ROUNDINGS = 64
 
 #: These PC types can hold a whole solver. Under preonly they solve their system if they reach `LOOSEST`.
-_SOLVING_PCS = (*assumptions.DIRECT_PCS, "python", "fieldsplit", "ksp", "redundant", "telescope", "bras_hybridization")
+_SOLVING_PCS = (*assumptions.DIRECT_PCS, *METHODS, "python", "fieldsplit", "ksp", "redundant", "telescope")
 #: Any other type must reach this residual, as an incomplete factor does on a block-diagonal matrix.
 _EXACT = 1e-11
 

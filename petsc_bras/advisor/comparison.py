@@ -31,6 +31,8 @@ FEWEST_SAMPLES = 8
 RUN_LENGTH = LEARNING_SOLVES + FEWEST_SAMPLES
 #: The errors of the program's solution are estimated in so many first trials.
 ERROR_ESTIMATES = 3
+#: The next method is tried too if a trial takes more iterations than this.
+MANY_ITERATIONS = 50
 #: A trial is never stopped before it has taken so many times as long as the program's own solve.
 LEAST_TIME_LIMIT = 2
 
@@ -74,7 +76,8 @@ class Comparison:
     def __init__(self, method: str, untried: Array) -> None:
         self.method = method
         self.trials = 0
-        self.most_iterations = 0
+        #: Whether a trial has been refused, has failed or has needed many iterations.
+        self.is_unsuited = False
         self.is_over = False
         #: Why the method cannot be advised, if so.
         self.objection: str | None = "its right-hand sides were zero"
@@ -90,6 +93,8 @@ class Comparison:
         self._recent: list[deque[_Sample]] = [deque(maxlen=RECENT), deque(maxlen=RECENT)]
         #: The latest trials of later solves for which the initial guess has had enough consecutive solutions.
         self._steady: deque[_Sample] = deque(maxlen=RECENT)
+        #: The latest trials of first solves whose substitute came from an earlier KSP.
+        self._taken_over: deque[_Sample] = deque(maxlen=RECENT)
         self._trials_in_a_row = 0
         #: The time that must be left for another trial to start.
         self._needed_seconds = -math.inf
@@ -107,6 +112,8 @@ class Comparison:
 
     def _typical_samples(self, is_first: bool) -> deque[_Sample]:
         """Return the trials from which the first solves of a KSP are predicted, or its later ones."""
+        if is_first and self._taken_over:
+            return self._taken_over
         if not is_first and len(self._steady) >= FEWEST_SAMPLES:
             return self._steady
         return self._recent[is_first]
@@ -171,10 +178,12 @@ class Comparison:
                 self.tolerance = min(self.tolerance, accuracy.rounded_down(least_error / accuracy.SLACK))
         except SubstituteError as error:
             self.is_over = True
+            self.is_unsuited = True
             self.objection = str(error)
             return
 
-        self.most_iterations = max(self.most_iterations, result.iterations)
+        if result.is_late or result.iterations > MANY_ITERATIONS:
+            self.is_unsuited = True
         if result.is_late:
             release(system.ksp, system.record, self.method)
             self.objection = "slower, so the trial was stopped"
@@ -196,7 +205,9 @@ class Comparison:
             self.is_matrix_free = True
             sample = sample._replace(matrix_free=assembled - cost.assembly)
 
-        if result.is_new == cost.is_first and cost.total > 0:
+        if result.is_taken_over and cost.is_first and cost.total > 0:
+            self._taken_over.append(sample)
+        elif result.is_new == cost.is_first and cost.total > 0:
             self._recent[cost.is_first].append(sample)
             if not cost.is_first and self._trials_in_a_row > LEARNING_SOLVES:
                 self._steady.append(sample)

@@ -15,6 +15,7 @@ from ..native import plugin
 from ..native.kernels import Array
 from ..native.watch import Feature, features_of
 from ..solvers.matrix_changes import leaves_of
+from .identity import ExactForm
 
 #: The attribute of a library's solver object that holds its DeferredAssembly.
 ATTRIBUTE = "_petsc_bras_assembly"
@@ -31,6 +32,7 @@ class Assembly(NamedTuple):
     matrix_free: Callable[[], PETSc.Mat]
     #: The Dirichlet conditions. Other conditions need another operator.
     conditions: tuple[object, ...]
+    exact_form: Callable[[], ExactForm]
 
 
 class DeferredAssembly:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
 import basix.ufl
@@ -18,7 +19,7 @@ from ..native.kernels import Array
 from ..solvers import linear_problem
 from . import deferred_assembly
 from .deferred_assembly import Assembly
-from .identity import FormKind, Identity, Site, space_name, terms_in, with_copies
+from .identity import ExactForm, FormKind, Identity, Site, space_name, terms_in, with_copies
 from .launcher import element_names
 from .listener import Listener
 from .records import MatrixSource, SolverRecord, matrix_record, note_solver, note_source
@@ -82,6 +83,26 @@ def _inputs(form: Any) -> list[Array]:
     return arrays
 
 
+def _exact_form(form: Any, bcs: tuple[Any, ...]) -> ExactForm:
+    """Describe a compiled form. The name of a block's module holds a hash of its terms and of FFCx's options."""
+    description: list[object] = [bc.dof_indices()[0].tobytes() for bc in bcs]
+    inputs = [bc.function_space for bc in bcs]
+    if isinstance(form, Sequence):
+        description.append([[block is None for block in row] for row in form])
+
+    for block in _blocks(form):
+        compiled = block._cpp_object
+        inputs += [compiled.mesh, *compiled.function_spaces, *compiled.coefficients, *compiled.constants]
+        if not isinstance(block.module, ModuleType):  # it has custom kernels, or several types of cell
+            inputs.append(block)
+            continue
+
+        description.append(block.module.__name__)
+        for kind in sorted(block.integral_types, key=lambda kind: kind.value):
+            description += [compiled.domains(kind, k).tobytes() for k in range(block.num_integrals(kind, 0))]
+    return ExactForm(description, inputs)
+
+
 def _assembly_of(problem: Any) -> Assembly:
     """Return the assembly with which a LinearProblem's solve starts. It does not refer to the problem itself."""
     matrix = problem.A
@@ -94,7 +115,12 @@ def _assembly_of(problem: Any) -> Assembly:
         matrix.assemble()
 
     return Assembly(
-        matrix, assemble, lambda: _inputs(form), lambda: matrix_free(elements_from_form(form, bcs, None)), bcs
+        matrix=matrix,
+        assemble=assemble,
+        inputs=lambda: _inputs(form),
+        matrix_free=lambda: matrix_free(elements_from_form(form, bcs, None)),
+        conditions=bcs,
+        exact_form=lambda: _exact_form(form, bcs),
     )
 
 
@@ -149,9 +175,8 @@ def _adapt_linear_problem(listener: Listener) -> None:
 
         record = SolverRecord(identity)
         if "ksp_type" in replaced:
-            record.own_type = {_bare_name(name): value for name, value in (given or {}).items()}.get(
-                "ksp_type", "gmres"
-            )
+            own_options = {_bare_name(name): value for name, value in (given or {}).items()}
+            record.own_type = own_options.get("ksp_type", "gmres")
         if _can_be_matrix_free(self):
             record.assembly = listener.deferred_assembly(identity)
         setattr(self, deferred_assembly.ATTRIBUTE, record.assembly)
@@ -201,8 +226,13 @@ def _adapt_assembly() -> None:
         matrix_record(A).assembly_seconds += watch.trusted_seconds
 
         conditions = tuple(bcs or ())
-        elements = functools.partial(elements_from_form, a, conditions, None)
-        note_source(A, MatrixSource((*_blocks(a), *conditions), functools.partial(_kind, a), elements))
+        source = MatrixSource(
+            inputs=(*_blocks(a), *conditions),
+            kind=functools.partial(_kind, a),
+            exact_form=functools.partial(_exact_form, a, conditions),
+            elements=functools.partial(elements_from_form, a, conditions, None),
+        )
+        note_source(A, source)
         return matrix
 
     fem_petsc.create_matrix = create_matrix

@@ -22,7 +22,7 @@ from ..frontends.firedrake.judging import facet_terms
 from ..native.kernels import Array
 from . import deferred_assembly
 from .deferred_assembly import Assembly, DeferredAssembly
-from .identity import FormKind, Identity, Site, space_name, terms_in, with_copies
+from .identity import ExactForm, FormKind, Identity, Site, space_name, terms_in, with_copies
 from .listener import Listener
 from .records import MatrixSource, SolverRecord, matrix_record, note_solver, note_source
 from .stopwatch import Stopwatch
@@ -30,7 +30,7 @@ from .stopwatch import Stopwatch
 #: Firedrake reads these itself.
 _MATRIX_OPTIONS = ("mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type")
 #: With options that start so, a SNES reads or replaces the Jacobian.
-_JACOBIAN_OPTIONS = ("snes_test_", "snes_compare_", "snes_mf", "snes_fd")
+_JACOBIAN_OPTIONS = ("snes_test_", "snes_compare_", "snes_mf", "snes_fd", "snes_monitor_jac")
 #: The modules whose use of a solver's SNES and context is known.
 _TRUSTED = ("firedrake.variational_solver", "firedrake.solving", "firedrake.linear_solver", __name__)
 #: The attribute that passes a file's options, and then the program's own KSP type, between two constructors.
@@ -106,12 +106,25 @@ def _inputs(form: Any) -> list[Array]:
     return arrays
 
 
+def _exact_form(form: Any, bcs: tuple[Any, ...], parameters: dict[str, Any] | None) -> ExactForm:
+    spaces = [argument.function_space() for argument in form.arguments()]
+    description = [form.signature(), spaces, repr(parameters)]
+    inputs = [*ufl.domain.extract_domains(form), *form.coefficients(), *extract_firedrake_constants(form)]
+    inputs += [integral.subdomain_data() for integral in form.integrals()]
+    for bc in bcs:
+        if isinstance(bc, firedrake.DirichletBC):
+            description.append((bc._indices, bc.nodes.tobytes()))
+        else:
+            inputs.append(bc)
+    return ExactForm(description, inputs)
+
+
 def _assembly_of(assembler: Any, matrix: Any) -> Assembly:
     form = assembler._form
     bcs = tuple(assembler._bcs or ())
+    parameters = assembler._form_compiler_params
 
     def matrix_free() -> PETSc.Mat:
-        parameters = assembler._form_compiler_params
         with pyadjoint.stop_annotating():
             operator = firedrake.assemble(form, bcs=bcs, mat_type="matfree", form_compiler_parameters=parameters)
         # The context refers to itself, and so would keep the form and its matrix until Python collects garbage.
@@ -119,13 +132,27 @@ def _assembly_of(assembler: Any, matrix: Any) -> Assembly:
         context.objs_actionT[-1] = weakref.proxy(context)
         return operator.petscmat
 
-    return Assembly(matrix.petscmat, lambda: assembler.assemble(matrix), lambda: _inputs(form), matrix_free, bcs)
+    return Assembly(
+        matrix=matrix.petscmat,
+        assemble=lambda: assembler.assemble(matrix),
+        inputs=lambda: _inputs(form),
+        matrix_free=matrix_free,
+        conditions=bcs,
+        exact_form=lambda: _exact_form(form, bcs, parameters),
+    )
+
+
+def _leaves_jacobian_to_ksp(snes: PETSc.SNES) -> bool:
+    """Return whether a SNES never multiplies by its Jacobian, as a backtracking line search does."""
+    if snes.getType() == "newtonls":
+        return snes.getLineSearch().getType() in ("basic", "none") and not snes.hasNPC()
+    return snes.getType() == "ksponly"
 
 
 def _reassembles_for_ksp_alone(solver: Any) -> bool:
     """Return whether a solver assembles its matrix for each solve, and only its KSP uses that."""
     context = solver._ctx
-    if context.Jp is not None or solver._problem._constant_jacobian or solver.snes.getType() != "ksponly":
+    if context.Jp is not None or solver._problem._constant_jacobian or not _leaves_jacobian_to_ksp(solver.snes):
         return False
     if context._pre_jacobian_callback is not None or context._post_jacobian_callback is not None:
         return False
@@ -259,6 +286,7 @@ def _source(assembler: Any) -> MatrixSource:
     return MatrixSource(
         (integrals, *bcs),
         lambda: _kind_of(ufl.Form(integrals)),
+        lambda: _exact_form(ufl.Form(integrals), bcs, parameters),
         lambda: elements_from_form(ufl.Form(integrals), bcs, form_compiler_parameters=parameters),
     )
 

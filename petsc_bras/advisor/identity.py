@@ -42,6 +42,21 @@ class FormKind:
     name: str = field(default="", compare=False)
 
 
+@dataclass(eq=False)
+class ExactForm:
+    """A bilinear form with its conditions. Two that are equal give the same matrix, now and at any later time."""
+
+    #: The terms, where they are integrated, and the constrained DOFs.
+    description: object
+    #: The meshes, coefficients and constants. These must be the very same objects, as their values may change.
+    inputs: list[object]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, ExactForm):
+            return NotImplemented
+        return list(map(id, self.inputs)) == list(map(id, other.inputs)) and self.description == other.description
+
+
 @dataclass(frozen=True)
 class Identity:
     """Solvers that agree in this count as one, in this run and in the next."""

@@ -19,7 +19,13 @@ from .records import Settings, SolverRecord, kept_on, known_record
 #: The default orderings of the PC types that factorise.
 _ORDERINGS = {"lu": "nd", "cholesky": "nd", "ilu": "natural", "icc": "natural"}
 #: The prefixes of inner solvers whose options our PC types read together with their own.
-_INNER_PREFIXES = {"bras": "bras_", "bras_hybridization": "trace_", "bras_schur": "schur_", "lsamgdd": "lsamgdd_"}
+_INNER_PREFIXES = {
+    "bras": "bras_",
+    "bras_hybridization": "trace_",
+    "bras_condensation": "condensed_",
+    "bras_schur": "schur_",
+    "lsamgdd": "lsamgdd_",
+}
 
 
 class Line(NamedTuple):

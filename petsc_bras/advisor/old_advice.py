@@ -6,8 +6,8 @@ from petsc4py import PETSc
 
 from . import assumptions
 from .imposing import Lines
+from .launcher.advice_file import METHODS
 from .records import SolverRecord
-from .substitute import tolerance_option
 
 #: The loosest tolerance that may replace a direct solver.
 DIRECT_TOLERANCE = 1e-12
@@ -43,7 +43,7 @@ def _note_own_tolerance(ksp: PETSc.KSP, record: SolverRecord) -> None:
 def with_own_tolerance(lines: Lines, ksp: PETSc.KSP, record: SolverRecord) -> Lines:
     """Return the advice, with a tighter tolerance if the program asks for one."""
     _note_own_tolerance(ksp, record)
-    name = tolerance_option(str(lines["pc_type"].value))
+    name = METHODS[str(lines["pc_type"].value)].tolerance_option
     if name not in lines:
         return lines
 

@@ -10,7 +10,7 @@ from ..core.elements import Elements
 from ..frontends import attached
 from ..native.carriers import carried, carry
 from .deferred_assembly import DeferredAssembly
-from .identity import FormKind, Identity, Site
+from .identity import ExactForm, FormKind, Identity, Site
 
 Record = TypeVar("Record")
 _KEY = "petsc_bras_record"
@@ -58,6 +58,7 @@ class MatrixSource:
 
     inputs: tuple[object, ...]
     kind: Callable[[], FormKind]
+    exact_form: Callable[[], ExactForm]
     elements: Callable[[], Elements]
     is_attached: bool = False
 
@@ -132,6 +133,22 @@ def attach_elements(matrix: PETSc.Mat) -> None:
     """Attach the element matrices of a matrix's source, unless it has some. They are made only if a solver asks."""
     source = matrix_record(matrix).source
     if source is not None and matrix.query(attached.KEY) is None:
+        _attach(matrix, source)
+
+
+def source_in_use(matrix: PETSc.Mat) -> MatrixSource | None:
+    """Return a matrix's source, unless the program has attached element matrices of its own."""
+    source = matrix_record(matrix).source
+    if source is not None and (source.is_attached or matrix.query(attached.KEY) is None):
+        return source
+    return None
+
+
+def replace_elements(matrix: PETSc.Mat, elements: Callable[[], Elements]) -> None:
+    """Attach the element matrices of an earlier form that equals a matrix's source."""
+    source = source_in_use(matrix)
+    if source is not None and source.elements is not elements:
+        source.elements = elements
         _attach(matrix, source)
 
 

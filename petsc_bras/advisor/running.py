@@ -12,7 +12,7 @@ from . import assumptions, old_advice
 from .deferred_assembly import Assembly, DeferredAssembly
 from .identity import Identity
 from .imposing import Imposer, Line, Lines
-from .launcher.advice_file import HYBRID, Advice, Contents
+from .launcher.advice_file import METHODS, SOLVER_OPTIONS, Advice, Contents
 from .listener import Listener, printable
 from .records import SolverRecord, solver_record
 from .substitute import Substitute, SubstituteError, System, contained, release
@@ -26,7 +26,7 @@ def _is_matrix_free(advice: Advice | None) -> bool:
 
 
 def _substitute_options(lines: Lines) -> Options:
-    return {name: line.value for name, line in lines.items() if name.startswith(("ksp_", "pc_", "trace_"))}
+    return {name: line.value for name, line in lines.items() if name.startswith(SOLVER_OPTIONS)}
 
 
 def _lines_of(advice: Advice) -> Lines:
@@ -34,11 +34,14 @@ def _lines_of(advice: Advice) -> Lines:
 
 
 def _would_solve_another_system(ksp: PETSc.KSP, record: SolverRecord, lines: Lines) -> bool:
-    """Return whether a file has replaced a Krylov method by hybridisation under preonly, where that is not enough.
+    """Return whether a file has replaced a Krylov method by one of our types under preonly, where that is not enough.
 
     Preonly solves with the preconditioning matrix, or with an earlier matrix if the PC is reused. It takes no guess.
     """
-    if "pc_type" not in lines or lines["pc_type"].value != HYBRID or "ksp_reuse_preconditioner" in lines:
+    if "pc_type" not in lines or "ksp_reuse_preconditioner" in lines:
+        return False
+    method = METHODS.get(str(lines["pc_type"].value))
+    if method is None or method.ksp_type != "preonly":
         return False
     if not assumptions.is_preonly(ksp) or record.own_type in ("preonly", "none"):
         return False

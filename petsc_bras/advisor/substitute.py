@@ -18,10 +18,11 @@ from ..core.matrices import copy_null_spaces
 from ..native import plugin
 
 # PETSc would import these during a solve, when a module of the program's may hide one of the standard library's.
-from ..solvers import ksp_bras, pc_hybridization  # noqa: F401
+from ..solvers import ksp_bras, pc_condensation, pc_hybridization  # noqa: F401
+from . import handover
 from .assumptions import has_pmat
 from .deferred_assembly import Assembly
-from .launcher.advice_file import HYBRID, MASS
+from .launcher.advice_file import METHODS
 from .listener import interruption
 from .memory import GarbageLimit
 from .records import SolverRecord, attach_elements
@@ -54,17 +55,9 @@ class SubstituteError(Exception):
     """A substitute cannot solve a system. The message is a short reason."""
 
 
-def tolerance_option(method: str) -> str:
-    """Return the name of the option that holds a method's tolerance."""
-    if method == HYBRID:
-        return "trace_ksp_rtol"
-    return "ksp_rtol"
-
-
 def options_for(method: str, tolerance: float) -> Options:
     """Return the options of a substitute."""
-    ksp_type = {MASS: MASS, HYBRID: "preonly"}[method]
-    return {"ksp_type": ksp_type, "pc_type": method, tolerance_option(method): tolerance}
+    return {"ksp_type": METHODS[method].ksp_type, "pc_type": method, METHODS[method].tolerance_option: tolerance}
 
 
 def _short_reason(error: Exception) -> str:
@@ -99,11 +92,13 @@ def contained() -> Iterator[None]:
 
 def release(ksp: PETSc.KSP, record: SolverRecord, method: str) -> None:
     """Destroy the substitute of a program's KSP, if it has one. Collective."""
-    record.substitutes.pop(method, None)
+    is_own = record.substitutes.pop(method, None) is not handover.HANDED_ON
+    handover.forget(ksp, record, method)
     substitute = ksp.query(_PREFIX + method)
     if substitute is not None:
         ksp.compose(_PREFIX + method, None)
-        substitute.reset()  # which frees its memory even while a handle is left
+        if is_own:
+            substitute.reset()  # which frees its memory even while a handle is left
         substitute.destroy()
 
 
@@ -111,7 +106,7 @@ class Substitute:
     """A handle on the substitute for one solve, which is set up on return. Collective throughout.
 
     The KSP itself is composed on the program's. So it is kept from solve to solve, with its factor and its earlier
-    solutions, and PETSc destroys the two together.
+    solutions, and PETSc destroys the two together, unless it is handed on to the program's next KSP.
     """
 
     def __init__(self, system: System, options: Options) -> None:
@@ -121,6 +116,10 @@ class Substitute:
         self.used_options: list[str] = []
 
         purpose = self._purpose()
+        self.is_taken_over = self._method not in system.record.substitutes and self._take_over()
+        if self.is_taken_over:
+            system.record.substitutes[self._method] = purpose
+
         self.is_new = system.record.substitutes.get(self._method) != purpose
         if self.is_new:
             self._create(options)
@@ -129,15 +128,31 @@ class Substitute:
             self.ksp = system.ksp.query(_PREFIX + self._method)
             self._set_up()
 
-        tolerance = options.get(tolerance_option(self._method))
+        tolerance = options.get(METHODS[self._method].tolerance_option)
         if tolerance is not None:
             self.iterating_ksp.setTolerances(rtol=float(tolerance))
 
+    def _take_over(self) -> bool:
+        """Take over the substitute of an earlier KSP with the same form, and return whether there was one."""
+        system = self._system
+        substitute = handover.take_over(system.ksp, system.record, system.assembly, self._method)
+        if substitute is None:
+            return False
+        system.ksp.compose(_PREFIX + self._method, substitute)
+        if system.assembly is not None:
+            copy_null_spaces(system.ksp.getOperators()[0], substitute.getOperators()[0])
+        _garbage.enforce(system.ksp.comm.tompi4py())
+        return True
+
     def _create(self, options: Options) -> None:
-        release(self._system.ksp, self._system.record, self._method)
-        _garbage.enforce(self._system.ksp.comm.tompi4py())
-        self.ksp = PETSc.KSP().create(self._system.ksp.comm)
-        self._system.ksp.compose(_PREFIX + self._method, self.ksp)
+        system = self._system
+        release(system.ksp, system.record, self._method)
+        _garbage.enforce(system.ksp.comm.tompi4py())
+        self.ksp = PETSc.KSP().create(system.ksp.comm)
+        system.ksp.compose(_PREFIX + self._method, self.ksp)
+
+        second_handle = system.ksp.query(_PREFIX + self._method)
+        handover.keep(system.ksp, system.record, system.assembly, self._method, second_handle)
         with imposed(_PREFIX, options):
             self._configure()
             self._set_up()
@@ -173,7 +188,7 @@ class Substitute:
             self.ksp.setOperators(operator, operator)
 
         pc = self.ksp.getPC()
-        owner = self.ksp if self.ksp.getType() == MASS else pc
+        owner = self.ksp if self.ksp.getType() == "bras" else pc
         owner.getPythonContext().setUp(owner)
         if not self.is_new and pc.getOperators()[1].getType() == PETSc.Mat.Type.PYTHON:
             pc.getPythonContext().preSolve(pc)  # which notices new coefficients
@@ -181,8 +196,8 @@ class Substitute:
     @property
     def iterating_ksp(self) -> PETSc.KSP:
         """The KSP that holds the tolerance."""
-        if self._method == HYBRID:
-            return self.ksp.getPC().getPythonContext().trace_ksp
+        if METHODS[self._method].inner_prefix:
+            return self.ksp.getPC().getPythonContext().reduced_ksp
         return self.ksp
 
     def solve(self, b: PETSc.Vec, guess: PETSc.Vec | None) -> PETSc.Vec:

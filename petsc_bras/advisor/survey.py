@@ -7,11 +7,8 @@ import numpy as np
 from . import accuracy
 from .comparison import Comparison, Cost
 from .identity import Identity
-from .launcher.advice_file import HYBRID, MASS, Assumptions
+from .launcher.advice_file import METHODS, Assumptions
 from .substitute import SubstituteError, System, contained, release
-
-#: Hybridisation is tried too if the mass solve takes more iterations than this.
-MANY_ITERATIONS = 50
 
 
 class Survey:
@@ -26,7 +23,13 @@ class Survey:
         #: Why no method may replace the solver, if so.
         self.obstacle: str | None = None
         self.required = accuracy.RequiredAccuracy()
-        self.comparisons = [Comparison(MASS, self.seconds)]
+        self._untried_methods = list(METHODS)
+        self.comparisons: list[Comparison] = []
+        self._add_next_method()
+
+    def _add_next_method(self) -> None:
+        if self._untried_methods:
+            self.comparisons.append(Comparison(self._untried_methods.pop(0), self.seconds))
 
     @property
     def is_settled(self) -> bool:
@@ -75,10 +78,7 @@ class Survey:
         share = budget / max(1, sum(not comparison.is_over for comparison in self.comparisons))
         tolerance = self.required.tolerance
 
-        mass = self.comparisons[0]
-        mass.compare(system, cost, residual, tolerance, share)
-        is_unsuited = (mass.is_over and mass.objection is not None) or mass.most_iterations > MANY_ITERATIONS
-        if is_unsuited and len(self.comparisons) == 1:
-            self.comparisons.append(Comparison(HYBRID, self.seconds))
-        for comparison in self.comparisons[1:]:
+        for comparison in self.comparisons:  # which takes in those that are added meanwhile
             comparison.compare(system, cost, residual, tolerance, share)
+            if comparison.is_unsuited and comparison is self.comparisons[-1]:
+                self._add_next_method()

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from . import accuracy
-from .launcher.advice_file import HYBRID
+from .launcher.advice_file import METHODS
 from .stopwatch import Stopwatch
 from .substitute import Substitute, SubstituteError, System, contained, options_for, release
 
@@ -28,6 +28,8 @@ class Result(NamedTuple):
     #: Whether it was stopped at its time limit.
     is_late: bool
     has_compiled: bool
+    #: Whether an earlier KSP has handed the substitute on for this solve.
+    is_taken_over: bool = False
 
 
 class _TimeLimit:
@@ -82,15 +84,21 @@ class Trials:
 
         figures = np.array([limit.watch.seconds, limit.watch.has_compiled])
         system.ksp.comm.tompi4py().Allreduce(MPI.IN_PLACE, figures, op=MPI.MAX)
-        result = Result(float(figures[0]), limit.iterations, substitute.is_new, limit.is_exceeded, bool(figures[1]))
-        return substitute, result
+        return substitute, Result(
+            seconds=float(figures[0]),
+            iterations=limit.iterations,
+            is_new=substitute.is_new,
+            is_late=limit.is_exceeded,
+            has_compiled=bool(figures[1]),
+            is_taken_over=substitute.is_taken_over,
+        )
 
     def least_field_error(self, system: System, seconds: float) -> float:
         """Return the relative error of the most accurate field of the program's solution, or infinity if unknown.
 
         The residual of a mixed system adds up rows of different units, and can be far larger than any error.
         """
-        if self._method != HYBRID:
+        if not METHODS[self._method].inner_prefix:  # the mass solve's tolerance holds for each field's error
             return math.inf
         own = system.ksp.getSolution()
         with contained(), accuracy.residual_of(system, own) as residual:

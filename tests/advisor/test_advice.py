@@ -35,7 +35,7 @@ def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(
         "bras_hybridization, matfree",
         "bras, matfree",
     ]
-    assert rows["poisson_"]["our choice"].startswith("none: bras: not definite")
+    assert rows["poisson_"]["our choice"] in ("bras", "bras_condensation")
     assert rows["wave_"]["space"] == "RT2 x DG1"
     assert (rows[label]["solves"], rows[label]["DOFs"]) == ("4", "361")
     assert "project(" in MODEL.read_text().splitlines()[int(rows[label]["made at"].removeprefix("model.py:")) - 1]
@@ -47,7 +47,8 @@ def test_advice_leaves_the_results_alone_and_reaches_every_solver_that_it_names(
     result = run("petsc-bras", "run", "--options", file, MODEL, 6, 4, ranks=ranks, env=REPEATABLE)
     assert result.returncode == 0, result.stderr
     assert "petsc-bras run:" not in result.stderr
-    assert result.stdout.count("type: bras_hybridization") == result.stdout.count("method: cg") == 4
+    assert result.stdout.count("type: bras_hybridization") == 4
+    assert result.stdout.count("method: cg") == 4
     assert "ImplicitMatrixContext" in result.stdout
     assert "not used" not in result.stdout
     assert np.allclose(*(np.array(norms(text).split(), float) for text in (result.stdout, stock)), rtol=1e-7, atol=0)
@@ -128,7 +129,7 @@ def test_projectors_bare_ksps_shared_lines_and_prefixes_a_preconditioning_form_a
     assert result.returncode == 0, result.stderr
     assert "petsc-bras run:" not in result.stderr
     views = re.split("^KSP Object", result.stdout, flags=re.MULTILINE)[1:]
-    assert ["this solver instead" in view for view in views] == [True, True, True, False, True, True, True, True]
+    assert ["this solver instead" in view for view in views] == 8 * [True]
 
 
 LOOP = """
@@ -148,14 +149,60 @@ print("alive:", sum(type(it) is BrasPC for it in gc.get_objects()))
 """
 
 
-def test_trials_end_with_their_solver_and_a_file_leaves_firedrakes_defaults(tmp_path):
+def test_a_loop_of_new_solvers_keeps_one_substitute_and_a_file_leaves_firedrakes_defaults(tmp_path):
     (tmp_path / "loop.py").write_text("import firedrake" + SLOW_SOLVES + LOOP)
     output = succeed("petsc-bras", "advise", "--output", "file", "loop.py", cwd=tmp_path)
-    assert "alive: 0" in output
+    assert "alive: 1" in output
     assert advice_table(output)["loop_"]["our choice"] == "bras, matfree"
 
     with (tmp_path / "file").open("a") as file:
         file.write("-real_snes_converged_reason\n")
     output = succeed("petsc-bras", "run", "--options", "file", "loop.py", cwd=tmp_path)
-    assert "alive: 0" in output
+    assert "alive: 1" in output
     assert "real_ solve converged" in output
+
+
+NEWTON = """
+from firedrake import *
+built = []
+if "petsc_bras.advisor.substitute" in sys.modules:
+    Substitute = sys.modules["petsc_bras.advisor.substitute"].Substitute
+    create = Substitute._create
+    Substitute._create = lambda *arguments: (built.append(step), create(*arguments))
+
+space = FunctionSpace(mesh := RectangleMesh(6, 4, 3, 1), "CG", 3)
+v, old, state, viscosity = TestFunction(space), Function(space), Function(space), Constant(0.1)
+def residual():
+    return ((state - old + state * state.dx(0)) * v + viscosity * inner(grad(state), grad(v))) * dx
+
+norms = []
+for step in range(6):
+    if step == 3:
+        viscosity = Constant(0.3)
+    inflow = DirichletBC(space, 1 + step, 1 if step < 5 else 3)
+    solve(residual() == 0, state, inflow, options_prefix="plain")
+    norms.append(norm(old.assign(state)))
+
+step = "searching"
+line_search = {"snes_linesearch_type": "bt"}
+solve(residual() == 0, state, inflow, options_prefix="searching", solver_parameters=line_search)
+PETSc.Sys.Print("norms:", *norms, norm(state))
+PETSc.Sys.Print("built:", *built)
+"""
+
+
+def test_newton_solvers_that_are_made_in_each_step_share_a_substitute(tmp_path):
+    """A backtracking line search multiplies by the Jacobian, so that must stay assembled."""
+    (tmp_path / "newton.py").write_text("import sys, firedrake" + SLOW_SOLVES + NEWTON)
+    stock = succeed(sys.executable, "newton.py", cwd=tmp_path)
+    output = succeed("petsc-bras", "advise", "--output", "file", "newton.py", cwd=tmp_path)
+    assert norms(output) == norms(stock)
+    assert {prefix: row["our choice"] for prefix, row in advice_table(output).items()} == {
+        "plain_": "bras_condensation, matfree",
+        "searching_": "bras_condensation",
+    }
+
+    result = run("petsc-bras", "run", "--options", "file", "newton.py", cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "built: 0 1 3 5 searching\n" in result.stdout
+    assert np.allclose(*(np.array(norms(text).split(), float) for text in (result.stdout, stock)), rtol=1e-10, atol=0)

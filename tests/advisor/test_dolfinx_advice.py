@@ -76,13 +76,13 @@ def test_advice_for_a_linear_problem_and_for_a_ksp_without_a_prefix(advised):
     assert {prefix: row["our choice"] for prefix, row in rows.items()} == {
         "mass": "bras, matfree",
         "model": "bras",
-        "drift": "none: bras: not symmetric; bras_hybridization: a continuous field",
+        "drift": "bras_condensation",
     }
     assert rows["mass"]["space"] == "Lagrange2"
 
     result = run(*command, "for ksp in solvers: ksp.view()", ranks=2)
     assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.count("has made the last solve with this solver instead") == 1
+    assert result.stdout.count("has made the last solve with this solver instead") == 2
     assert np.allclose(norms(result.stdout), norms(stock), rtol=1e-7, atol=0)
 
 
@@ -166,3 +166,86 @@ def test_the_first_example_of_the_manual_works_under_run(tmp_path):
     (tmp_path / "example.py").write_text(example)
     result = run("petsc-bras", "run", "example.py", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
+
+
+#: One line makes a solver for each step. Some steps change one thing in it, which then stays so.
+NEW_SOLVERS = """
+import numpy as np
+built = []
+if "petsc_bras.advisor.substitute" in sys.modules:
+    Substitute = sys.modules["petsc_bras.advisor.substitute"].Substitute
+    create = Substitute._create
+    Substitute._create = lambda *arguments: (built.append(step), create(*arguments))
+
+def cells_left_of(edge):
+    cells = mesh.locate_entities(domain, 2, lambda x: x[0] < edge)
+    return ufl.dx(1, subdomain_data=mesh.meshtags(domain, 2, cells, 1))
+
+state, scale, part, side = fem.Function(space), fem.Constant(domain, 1.0), cells_left_of(0.4), 0
+problems, norms = [], []
+for step in range(12):
+    if step == 4:
+        scale = fem.Constant(domain, 3.0)
+    if step == 6:
+        part = cells_left_of(0.7)
+    if step == 8:
+        side = 1
+    scale.value += 0.5
+    wall = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], side)), space)
+    a = (scale + state**2) * u * v * ufl.dx + u * v * part
+    problem = LinearProblem(a, f * v * ufl.dx, u=state, bcs=[wall], petsc_options_prefix="new_", petsc_options=options)
+    problems.append(problem)
+    problem.solve()
+    norms.append(problem.x.norm())
+
+step = "again"
+for problem in 2 * problems[-2:]:
+    problem.solve()
+    norms.append(problem.x.norm())
+PETSc.Sys.Print("norms:", *map(repr, norms))
+PETSc.Sys.Print("built:", *built)
+"""
+
+
+@pytest.mark.parametrize(("ranks", "is_matrix_free"), [(1, True), (2, False)])
+def test_a_substitute_is_handed_on_to_new_solvers_while_their_form_is_the_same(ranks, is_matrix_free, tmp_path):
+    (tmp_path / "model.py").write_text(SLOW_SOLVES + START + NEW_SOLVERS)
+    stock = succeed(sys.executable, "model.py", ranks=ranks, cwd=tmp_path)
+    output = succeed("petsc-bras", "advise", "--output", "file", "model.py", ranks=ranks, cwd=tmp_path)
+    assert advice_table(output)["new_"]["our choice"] == "bras, matfree"
+    if not is_matrix_free:
+        (tmp_path / "file").write_text((tmp_path / "file").read_text().replace("-new_mat_type matfree", ""))
+
+    result = run("petsc-bras", "run", "--options", "file", "model.py", ranks=ranks, cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert np.allclose(norms(result.stdout), norms(stock), rtol=1e-7, atol=0)
+    assert "built: 0 1 4 6 8 again\n" in result.stdout
+
+
+NEWTON = """
+state = fem.Function(space)
+residual = ((state + state * state.dx(0) - f) * v + ufl.inner(ufl.grad(state), ufl.grad(v))) * ufl.dx
+direct = {"ksp_type": "preonly", "pc_type": "lu", "snes_rtol": 1e-12}
+newton = NonlinearProblem(residual, state, petsc_options_prefix="newton_", petsc_options=direct)
+newton.solve()
+stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+load = ufl.cos(ufl.pi * ufl.SpatialCoordinate(domain)[0]) * v * ufl.dx(degree=12)
+singular = LinearProblem(stiffness, load, petsc_options_prefix="singular_", petsc_options=options)
+singular.solver.setInitialGuessNonzero(True)
+singular.x.set(5)
+singular.solve()
+print("norms:", newton.x.norm(), newton.solver.getIterationNumber(), singular.x.norm())
+newton.solver.view()
+"""
+
+
+def test_newtons_method_is_advised_and_a_singular_system_keeps_its_solution(tmp_path):
+    (tmp_path / "model.py").write_text(SLOW_SOLVES + START + NEWTON)
+    stock = succeed(sys.executable, "model.py", cwd=tmp_path)
+    rows = advice_table(succeed("petsc-bras", "advise", "--output", "file", "model.py", cwd=tmp_path))
+    assert rows["newton_"]["our choice"] == "bras_condensation"
+
+    result = run("petsc-bras", "run", "--options", "file", "model.py", cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "type: bras_condensation" in result.stdout
+    assert np.allclose(norms(result.stdout), norms(stock), rtol=1e-7, atol=0)

@@ -39,7 +39,11 @@ def mass(c):
     return (1 + c * x[0]) * u * v * ufl.dx, source * v * ufl.dx
 def mixed(c):
     return ((1 + c * x[0]) * ufl.dot(s, t) - p * ufl.div(t) + ufl.div(s) * q) * ufl.dx, source * q * ufl.dx
-FORMS = {"mass": mass, "mixed": mixed}
+def stiff(c):
+    return (u * v + (0.1 + c * x[0]) * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx, source * v * ufl.dx
+def drift(c):
+    return stiff(c)[0] + u.dx(0) * v * ufl.dx, source * v * ufl.dx
+FORMS = {"mass": mass, "mixed": mixed, "stiff": stiff, "drift": drift}
 COMPILED = {name: [fem.form(form) for form in forms(weight)] for name, forms in FORMS.items()}
 first_weight = fem.Constant(domain, 0.0)
 
@@ -114,7 +118,7 @@ CHANGES = [None, "guess", "lag", "tighter", "test", "steps", "lump", "adjoint"]
 def generate_plan(rng):
     method = rng.choices(list(METHODS), weights=[4, 3, 3, 4, 1, 1, 1])[0]
     return {
-        "form": "mass" if method == "lumped" else rng.choice(["mass", "mixed"]),
+        "form": "mass" if method == "lumped" else rng.choice(["mass", "mixed", "stiff", "drift"]),
         "method": method,
         "rtol": rng.choice([1e-4, 1e-7, 1e-10]),
         "has_pmat": rng.random() < 0.25,

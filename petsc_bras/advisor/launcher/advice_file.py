@@ -8,15 +8,35 @@ from . import options_file
 from .options_file import Entry
 
 FORMAT_VERSION = 1
-#: The PC types that `advise` tries.
-MASS = "bras"
-HYBRID = "bras_hybridization"
 
-_ASSUMPTIONS = re.compile(r"\s*#\s*petsc-bras\s+assumptions\b\s*(\S*?)\s*:(.*)", re.IGNORECASE)
+
+class Method(NamedTuple):
+    """How one of our PC types is made to solve a system."""
+
+    ksp_type: str
+    #: The prefix of the inner KSP that iterates. It is empty if the outer one does.
+    inner_prefix: str
+
+    @property
+    def tolerance_option(self) -> str:
+        """The name of the option that holds the tolerance."""
+        return self.inner_prefix + "ksp_rtol"
+
+
+#: The methods that `advise` tries, in that order, by their PC types.
+METHODS = {
+    "bras": Method("bras", ""),
+    "bras_hybridization": Method("preonly", "trace_"),
+    "bras_condensation": Method("preonly", "condensed_"),
+}
+#: How the names of a substitute's options start.
+SOLVER_OPTIONS = ("ksp_", "pc_", "bras_", "trace_", "condensed_")
+
+_ASSUMPTIONS = re.compile(r"\s*#\s*petsc-bras\s+assumptions\b\s*([^\s:]*)\s*:?(.*)", re.IGNORECASE)
 #: The first line of a file that release cade211 wrote. Such a file records no assumptions.
 _OLD_HEADER = re.compile(r"\s*#\s*For\s+`petsc-bras\s+run\s+--options`", re.IGNORECASE)
 #: The options under an advised prefix that belong to the advice. Others, such as `snes_rtol`, are ordinary ones.
-_ADVISED_NAMES = ("ksp_", "pc_", "trace_", "mat_type")
+_ADVISED_NAMES = (*SOLVER_OPTIONS, "mat_type")
 
 
 class Assumptions(NamedTuple):
@@ -127,9 +147,9 @@ def parse(lines: list[str]) -> Contents:
     advice = {}
     for name, value in values.items():
         prefix = name.removesuffix("pc_type")
-        if prefix == name or value not in (MASS, HYBRID):
+        if prefix == name or value not in METHODS:
             continue
-        is_old_advice = is_old and values.get(prefix + "ksp_type") == {MASS: MASS, HYBRID: "preonly"}[value]
+        is_old_advice = is_old and values.get(prefix + "ksp_type") == METHODS[value].ksp_type
         if prefix in recorded or is_old_advice:
             advice[prefix] = Advice(prefix, {}, recorded.get(prefix))
 
