@@ -151,22 +151,36 @@ class Probe:
         arrays = (self._labels, self._x, self._products, self._sizes)
         kernels.c.probe_cells(*dofs.shape, self._index.take(dofs), given, *self._products.shape, *arrays)
 
+    def _largest_ratio(self, products: Array, sizes: Array, expected: Array) -> float:
+        """Return the largest error of this rank's rows, over the size of their terms. This overwrites both."""
+        numbering = self._numbering
+        error = np.abs(numbering.reduce(products)[: numbering.size] - expected)
+        sizes = numbering.reduce(sizes)[: numbering.size].real
+        with np.errstate(divide="ignore", invalid="ignore"):
+            largest = float(np.where(error == 0, 0, error / sizes).max(initial=0))
+        return math.inf if math.isnan(largest) else largest
+
+    def balanced_mismatch(self, matrix: PETSc.Mat, units: Array) -> float:
+        """Return about the same as `mismatch` from one product, in which each field has the size of its unit.
+
+        The constrained rows and columns must be known to hold nothing but their diagonal.
+        """
+        numbering = self._numbering
+        product = times(matrix, self._x[: numbering.size] * self._fields.spread(units))
+        worst = self._largest_ratio(units @ self._products, units @ self._sizes, product)
+        return numbering.comm.allreduce(worst, op=MPI.MAX)
+
     def mismatch(self, matrix: PETSc.Mat) -> float:
         """Return the largest relative difference between the sum of the cells, definite or not, and the matrix.
 
-        They are compared row by row. The result is infinite if a constrained column holds more than its diagonal.
+        They are compared row by row, in one field at a time. The result is infinite if a constrained column
+        holds more than its diagonal.
         """
         numbering = self._numbering
-        owned = slice(0, numbering.size)
         worst = 0.0
         for field in range(self._fields.count):
-            product = numbering.reduce(self._products[field].copy())[owned]
-            sizes = numbering.reduce(self._sizes[field].copy())[owned].real
-            error = np.abs(product - times(matrix, self._fields.only(field, self._x[owned])))
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = np.where(error == 0, 0, error / sizes)
-            largest = float(ratios.max(initial=0))
-            worst = math.inf if math.isnan(largest) else max(worst, largest)
+            product = times(matrix, self._fields.only(field, self._x[: numbering.size]))
+            worst = max(worst, self._largest_ratio(self._products[field].copy(), self._sizes[field].copy(), product))
 
         if _fixed_columns_reach_free_rows(numbering, matrix):
             worst = math.inf

@@ -82,16 +82,20 @@ def joined(count: int, places: Places, terms: Sequence[tuple[tuple[int, int], Ar
 
     A term is a (row, column) pair of fields, with that block's values for all the cells. Those may be overwritten.
     """
-    if len(places) == 1 and terms:
-        _, matrices = terms[0]
-        for _, values in terms[1:]:
-            matrices += values
-        return matrices
+    # Adding to a block in its place is slow, as its rows are short. So each block is summed first.
+    sums: dict[tuple[int, int], Array] = {}
+    for block, values in terms:
+        if block in sums:
+            sums[block] += values
+        else:
+            sums[block] = values
+    if len(places) == 1 and sums:
+        return sums.popitem()[1]
 
     n = matrix_size(places)
     matrices = np.zeros((count, n, n), SCALAR)
-    for (row, column), values in terms:
-        matrices[:, places[row], places[column]] += values
+    for (row, column), values in sums.items():
+        matrices[:, places[row], places[column]] = values
     return matrices
 
 

@@ -29,7 +29,7 @@ class Values(NamedTuple):
     is_hermitian: bool
     #: Whether the reduced matrix is Hermitian, and shows no sign of being indefinite.
     is_definite: bool
-    #: The largest norm of an equilibrated cell's inverse.
+    #: How much the cells magnify rounding errors, as by the largest norm of an equilibrated cell's inverse.
     condition: float
     fields: RowFields
     #: The fields of the reduced system.

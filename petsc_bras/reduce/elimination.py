@@ -11,7 +11,6 @@ makes it so. Where A_ii is singular, as for a discontinuous pressure, enough of 
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -45,13 +44,6 @@ LARGEST_CHUNK_BYTES = 16 * CHUNK_BYTES
 _PRODUCT_EVENT = PETSc.Log.Event("BRASCondensedMult")
 
 
-class _Singular(NamedTuple):
-    """The places in the cells of a group that must be kept, because the interior block is singular with them."""
-
-    group: int
-    places: Array
-
-
 def _guess_labels(matrix: Array) -> Array:
     """Return 1 for the DOFs of a cell whose diagonal entry is zero or opposes the largest, and 0 for the others."""
     diagonal = matrix.diagonal().real
@@ -69,14 +61,9 @@ def _dependent_places(rows: Array) -> Array:
     """Return the places without which a cell's interior block is regular, given the interior rows of its matrix."""
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     block = rows[:, : len(rows)] / np.where(lengths > 0, lengths, 1)
-    left, values, right = np.linalg.svd(block)
+    _, values, right = np.linalg.svd(block)
     nullity = max(int((values * SINGULAR_CONDITION < 100).sum()), 1)
-
-    # A place must carry both the left and the right null space, as its row and its column leave together.
-    projector = right[-nullity:].conj().T @ right[-nullity:] @ left[:, -nullity:]
-    if np.linalg.norm(projector, -2) < 0.1:
-        projector = right[-nullity:].T
-    return scipy.linalg.qr(projector.T, mode="r", pivoting=True)[1][:nullity]
+    return scipy.linalg.qr(right[-nullity:], mode="r", pivoting=True)[1][:nullity]
 
 
 class CellElimination:
@@ -101,6 +88,8 @@ class CellElimination:
         self.only_jumps = np.zeros(numbering.size, SCALAR)
         #: Whether the reduced matrix has zeros on its diagonal.
         self.needs_pivoting = False
+        #: Set by `fill`.
+        self.values: Values
         self._lay_out()
 
     def _interior_places(self, rows: Array) -> Array:
@@ -179,7 +168,7 @@ class CellElimination:
             unit_changes = units / last.units
             is_near = (np.abs(np.log(np.abs([row_changes, unit_changes]))) < math.log(LARGEST_DRIFT)).all()
             keeps_symmetry = np.allclose(row_changes, unit_changes, rtol=100 * EPSILON, atol=0)
-            if is_near and (keeps_symmetry or not self._was_hermitian):
+            if is_near and (keeps_symmetry or not self.is_hermitian):
                 return last
             factors *= np.sign(last.factors[first_kept])
         return found._replace(factors=factors, units=units)
@@ -195,8 +184,11 @@ class CellElimination:
         count = max(CHUNK_BYTES // cell_bytes, min(LEAST_CHUNK_CELLS, LARGEST_CHUNK_BYTES // cell_bytes))
         return spans(cells.batches, count // kernels.lanes)
 
-    def _eliminate(self, scales: Balance, totals: Totals, probe: Probe | None) -> float | _Singular:
-        """Condense all cells, and return the largest condition number, or the first singular block. Not collective."""
+    def _eliminate(self, scales: Balance, totals: Totals, probe: Probe | None) -> float:
+        """Condense all cells, and return the largest condition number of an interior block. Not collective.
+
+        At a singular block it marks more places as kept, and returns infinity. The cells then need a new layout.
+        """
         condition = 1.0
         for number, (group, cells) in enumerate(zip(self._groups, self.cells, strict=True)):
             units = scales.units[self._place_labels[number][cells.order]]
@@ -210,19 +202,19 @@ class CellElimination:
                 is_regular = conditions < SINGULAR_CONDITION
                 if not is_regular.all():
                     first = int(np.argmin(is_regular))
-                    return self._singular(number, int(wanted[first]), matrices[first], units)
+                    self._keep_more(number, int(wanted[first]), matrices[first], units)
+                    return math.inf
                 condition = max(condition, float(conditions.max()))
                 if probe is not None:
                     probe.add(group.dofs[wanted[is_real]], matrices[: len(conditions)])
-            condition = max(condition, 8 * cells.asymmetry / EPSILON)
         return condition
 
-    def _singular(self, number: int, cell: int, matrix: Array, units: Array) -> _Singular:
-        """Return the places to keep for a cell whose elimination has failed, or raise if that is no remedy."""
+    def _keep_more(self, number: int, cell: int, matrix: Array, units: Array) -> None:
+        """Keep the places that make a cell's interior block singular in all its group, or raise if that is no use."""
         group = self._groups[number]
         order = self.cells[number].order
         is_free = self.numbering.local[group.dofs[cell, order]] >= 0
-        places = order[: self.cells[number].m][is_free[: self.cells[number].m]]
+        places = order[is_free & self._is_interior[number][order]]
         if not np.isfinite(matrix).all() or not len(places):
             raise BrasError(
                 f"The element matrix of {group.name(cell)} is not finite, so bras_condensation cannot eliminate its "
@@ -230,7 +222,17 @@ class CellElimination:
                 refusal=Refusal.SINGULAR_CELL,
             )
         rows = matrix[np.ix_(places, order[is_free])] * units[is_free]
-        return _Singular(number, places[_dependent_places(rows)])
+        self._is_interior[number][places[_dependent_places(rows)]] = False
+
+    def _new_totals(self, scales: Balance, kept_fields: RowFields) -> Totals:
+        return Totals(
+            row_scale=self._spread(scales.factors, kept_fields),
+            column_scale=self._spread(scales.units, kept_fields),
+            diagonal=self.reduced.zeros(),
+            schur_squares=self.reduced.zeros(),
+            column_squares=self.numbering.zeros(),
+            row_squares=self.numbering.zeros(),
+        )
 
     def fill(self, *, probed: bool = False) -> Values:
         """Condense the element matrices as they are now. If `probed`, also prepare to compare them with a matrix."""
@@ -241,44 +243,42 @@ class CellElimination:
         while True:
             fields, kept_fields = self._find_fields()
             scales = self._rebalance(samples, kept_fields.names[0])
-            totals = Totals(
-                row_scale=self._spread(scales.factors, kept_fields),
-                column_scale=self._spread(scales.units, kept_fields),
-                diagonal=self.reduced.zeros(),
-                schur_squares=self.reduced.zeros(),
-                column_squares=self.numbering.zeros(),
-                row_squares=self.numbering.zeros(),
-            )
+            totals = self._new_totals(scales, kept_fields)
             probe = Probe(self.numbering, fields) if probed else None
             with together(comm):
-                result = self._eliminate(scales, totals, probe)
-            if not comm.allreduce(isinstance(result, _Singular)):
+                condition = self._eliminate(scales, totals, probe)
+            if not comm.allreduce(condition == math.inf):
                 break
-            if isinstance(result, _Singular):
-                self._is_interior[result.group][result.places] = False
             self._balance = None
             self._lay_out()
 
-        scales = self._make_positive(scales, totals, kept_fields)
-        self._balance = scales
-        self._was_hermitian = not comm.allreduce(any(cells.adjoint is not None for cells in self.cells))
-        self._read_diagonal(totals)
+        self._balance = self._make_positive(scales, totals, kept_fields)
+        self.values = self._find_values(self._balance, totals, condition)._replace(probe=probe)
+        return self.values
 
+    def _find_values(self, scales: Balance, totals: Totals, block_condition: float) -> Values:
+        """Return what the elimination has shown of the system."""
+        comm = self.numbering.comm
+        fields, kept_fields = self._find_fields()
         names = [*kept_fields.names]
+        #: By whether it is the adjoint: what multiplies the rows of the reduced system.
         self._scales = {False: kept_fields.spread(scales.factors[names]), True: kept_fields.spread(scales.units[names])}
-        self.values = Values(
-            is_hermitian=self._was_hermitian,
-            is_definite=self._was_hermitian and self._has_positive_diagonal,
-            condition=max(comm.allgather(result)),
+
+        self._read_diagonal(totals)
+        is_hermitian = not comm.allreduce(any(cells.adjoint is not None for cells in self.cells))
+        is_positive = not comm.allreduce(bool((totals.diagonal[: self.reduced.size].real <= 0).any()))
+        sizes = {
+            False: self._sizes(totals.column_squares, scales.factors, scales.units),
+            True: self._sizes(totals.row_squares, scales.units, scales.factors),
+        }
+        return Values(
+            is_hermitian=is_hermitian,
+            is_definite=is_hermitian and is_positive and not self.needs_pivoting,
+            condition=max(comm.allgather(self._condition(block_condition, sizes))),
             fields=fields,
             trace_fields=kept_fields,
-            sizes={
-                False: self._sizes(totals.column_squares, scales.factors, scales.units),
-                True: self._sizes(totals.row_squares, scales.units, scales.factors),
-            },
-            probe=probe,
+            sizes=sizes,
         )
-        return self.values
 
     def _make_positive(self, scales: Balance, totals: Totals, kept_fields: RowFields) -> Balance:
         """Sum the diagonal over the ranks, and negate the reduced system if the first field's is negative."""
@@ -300,17 +300,26 @@ class CellElimination:
         is_zero = np.abs(totals.diagonal) <= ZERO_DIAGONAL * lengths
 
         self.needs_pivoting = bool(comm.allreduce(bool(is_zero[owned].any())))
-        is_positive = (totals.diagonal[owned].real > 0).all()
-        self._has_positive_diagonal = not self.needs_pivoting and not comm.allreduce(not is_positive)
         self._diagonal = np.where(is_zero, np.where(lengths > 0, lengths, 1), totals.diagonal)
-        self._diagonal_squares = np.abs(self._diagonal[owned]) ** 2
+        self._row_squares = np.where(lengths > 0, lengths, 1)[owned] ** 2
+
+    def _condition(self, of_blocks: float, sizes: dict[bool, Sizes]) -> float:
+        """Return `Values.condition` for this rank, given the largest condition number of its interior blocks.
+
+        That number is too cautious if the Schur complements have not grown as much beside the operator's entries.
+        """
+        diagonal = self.reduced_diagonal() / np.abs(self._scales[False] * self._scales[True])
+        squares = np.minimum(sizes[False].columns[self._kept], sizes[True].columns[self._kept])
+        growth = float((diagonal / np.sqrt(np.where(squares > 0, squares, np.inf))).max(initial=1))
+        asymmetry = max((cells.asymmetry for cells in self.cells), default=0)
+        return max(min(of_blocks, 8 * growth), math.sqrt(of_blocks), 8 * asymmetry / EPSILON)
 
     def _sizes(self, squares: Array, row_scales: Array, units: Array) -> Sizes:
         columns = self.numbering.reduce(squares)[: self.numbering.size].real.copy()
-        return Sizes(columns, self._diagonal_squares, np.abs(row_scales), np.abs(units))
+        return Sizes(columns, self._row_squares, np.abs(row_scales), np.abs(units))
 
     def jump_norms(self, jump: Array, on: PETSc.Object, *, adjoint: bool) -> JumpNorms:
-        """Return each kept field's norms of a reduced residual. Its error is that residual over the diagonal."""
+        """Return each kept field's norms of a reduced residual. Its error is that over the lengths of the rows."""
         fields = self.values.trace_fields
         sizes = self.values.sizes[adjoint]
         norms = fields.norms(jump, sizes.jumps, on)

@@ -77,6 +77,11 @@ class FlexibleKrylov:
         self._ksp.solve(self._b, self._x)
         return Outcome.of(self._ksp)
 
+    @property
+    def has_run_out(self) -> bool:
+        """Whether the last solve has ended for lack of iterations."""
+        return self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+
     def solution(self) -> Array:
         return self._x.array_r
 

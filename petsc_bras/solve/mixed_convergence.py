@@ -20,6 +20,8 @@ from .refinement import LARGEST_ROUNDING, LOOSEST_PASS, ROUNDING_FLOOR, TIGHTEST
 SLACK = 2
 #: Cells that are this close to the operator differ from it by the order of their sums alone.
 SAME_CELLS = 100 * EPSILON
+#: Jumps that must fall by more than this are corrected from the true residual, as the reduced one may have drifted.
+TIGHTEST_SHORT_PASS = 1e-3
 #: A field at rest has no size to be accurate beside. Its jumps need only fall by this factor.
 AT_REST = 1e-3 * EPSILON
 #: Rounding excuses a residual up to this fraction of the load without a proof that the solution has settled.
@@ -117,10 +119,11 @@ class MixedTest:
             return None
         self._first_norms = self._jump_norms(self._system.jump), self._norms(x)
         errors = self._jump_errors(*self._first_norms)
-        if not errors.unmet.any() or not (LOOSEST_PASS * errors.values <= errors.limits).all():
+        if not errors.unmet.any() or not (TIGHTEST_SHORT_PASS * errors.values <= errors.limits).all():
             return None
         self._first_norms = None
-        return Pass(self._system.only_jumps, LOOSEST_PASS)
+        is_near = (LOOSEST_PASS * errors.values <= errors.limits).all()
+        return Pass(self._system.only_jumps, LOOSEST_PASS if is_near else errors.tolerance_to_meet())
 
     def is_sure(self, x: Array) -> bool:
         if not self._jumps_show_error:

@@ -220,7 +220,7 @@ class PetscKrylov:
             has_failed = ksp.getConvergedReason() < 0
             if not self._has_switched:
                 self._selector.count(ksp.getIterationNumber())
-                if not (has_failed and self._falls_back(self._selector)):
+                if not (self.has_broken_down() and self._selector.fall_back("the iteration has broken down with it")):
                     return
             if has_failed or ksp.getType() not in ("cg", "fgmres"):
                 self._solution_vector.zeroEntries()  # It has been built with the wrong preconditioner.
@@ -242,11 +242,12 @@ class PetscKrylov:
             self._has_switched = True
             plugin.set_tolerance(ksp, sys.float_info.max)
 
-    def _falls_back(self, selector: Selector) -> bool:
-        """After a failure that the factor may have caused, give the factor up. Return whether that was so."""
-        if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+    def has_broken_down(self) -> bool:
+        """Return whether the last iteration has failed in a way that its preconditioner may have caused."""
+        reason = self._ksp.getConvergedReason()
+        if reason >= 0 or reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
             return False
-        return math.isfinite(self._load_vector.norm()) and selector.fall_back("the iteration has broken down with it")
+        return math.isfinite(self._load_vector.norm())
 
     def solution(self) -> Array:
         return self._solution

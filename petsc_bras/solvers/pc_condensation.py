@@ -1,7 +1,5 @@
 """-pc_type bras_condensation: solve any sum of element matrices by eliminating the DOFs that lie in one cell."""
 
-import math
-
 from petsc4py import PETSc
 
 from ..core.errors import BrasError
@@ -11,7 +9,6 @@ from ..precond.two_level import two_level_methods
 from ..reduce.base import Values
 from ..reduce.elimination import CellElimination
 from ..solve.mixed import MixedSolver
-from ..solve.refinement import Outcome
 from ..solve.trace_ksp import TraceKSP
 from .freshness import CacheEntry, Depends, Source
 from .pc_reduction import ReductionPC
@@ -30,6 +27,8 @@ class CondensationPC(ReductionPC[CellElimination]):
         super().__init__()
         #: Holds True once the iterative preconditioners have broken down. Only the factor is used from then on.
         self._has_broken_down: CacheEntry[bool] = self.cache.entry(Depends.PATTERN)
+        #: Whether the latest selector has been given an iterative preconditioner.
+        self._offers_iteration = False
 
     @property
     def condensed_ksp(self) -> PETSc.KSP | None:
@@ -55,7 +54,8 @@ class CondensationPC(ReductionPC[CellElimination]):
     ) -> tuple[list[Preconditioner], Preconditioner | None]:
         values = system.values
         is_indefinite = system.needs_pivoting or (values.is_hermitian and not values.is_definite)
-        if is_indefinite or self._has_broken_down.value:
+        self._offers_iteration = not (is_indefinite or self._has_broken_down.value)
+        if not self._offers_iteration:
             return [], None
 
         owner = traces.ksp.getPC()
@@ -68,29 +68,12 @@ class CondensationPC(ReductionPC[CellElimination]):
             return [jacobi, incomplete], None
         return [incomplete], None
 
-    def _turn_to_factor(self) -> bool:
-        """If an iterative preconditioner of ours is in use, give them all up. Return whether that was so."""
-        selector = None if self._traces is None else self._traces.selected.selector
-        if selector is None or self._has_broken_down.value or not selector.candidates[0].name:
+    def take_another_way(self) -> bool:
+        if not self._offers_iteration or self._traces is None or not self._traces.has_default_pc:
             return False
+        self._offers_iteration = False
         self._has_broken_down.value = True
         return True
-
-    def start_solver(self, solver: MixedSolver) -> bool:
-        try:
-            solver.krylov.set_up()
-        except BrasError:
-            if not self._turn_to_factor():
-                raise
-            return False
-        return True
-
-    def may_recover(self, outcome: Outcome, b: PETSc.Vec) -> bool:
-        ksp = self.reduced_ksp
-        if outcome is not Outcome.FAILED or ksp is None or not math.isfinite(b.norm()):
-            return False
-        reason = ksp.getConvergedReason()
-        return reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and self._turn_to_factor()
 
     def describe_system(self, solver: MixedSolver) -> str:
         kind = "symmetric" if solver.system.is_hermitian else "nonsymmetric"

@@ -24,6 +24,7 @@ from ..reduce.null_traces import null_traces
 from ..reduce.reductions import WholeReduction
 from ..solve.guess import HistorySettings, Sequence
 from ..solve.mixed import MixedSolver
+from ..solve.mixed_convergence import SAME_CELLS
 from ..solve.refinement import ROUNDING_FLOOR, Outcome
 from ..solve.statistics import SolveStatistics
 from ..solve.trace_ksp import TraceKSP
@@ -93,13 +94,8 @@ class ReductionPC(PCContext, Generic[System]):
         """Return whether the reduced system is to be solved by CG."""
         return values.is_definite
 
-    def start_solver(self, solver: MixedSolver) -> bool:
-        """Set up the inner KSP. Return False if that has failed, and a new solver will take another way."""
-        solver.krylov.set_up()
-        return True
-
-    def may_recover(self, outcome: Outcome, b: PETSc.Vec) -> bool:
-        """Return whether a solve has failed, and a new solver will take another way."""
+    def take_another_way(self) -> bool:
+        """After the inner solver has broken down, return whether a new one would take another way."""
         return False
 
     @property
@@ -173,19 +169,28 @@ class ReductionPC(PCContext, Generic[System]):
         except BrasError as error:
             raise self.without_elements(error) from None
 
+    def _is_own_form(self, matrix: PETSc.Mat) -> bool:
+        """Return whether the matrix is a matrix-free form, from which the cells have been read."""
+        return self.cache.is_form(matrix) and matrix.query(attached.KEY) is None
+
     def _is_sum_of_cells(self, source: Source, matrix: PETSc.Mat) -> bool:
         """Return whether the matrix is known to be the sum of the cells, because it is made from them."""
-        is_own_form = self.cache.is_form(matrix) and matrix.query(attached.KEY) is None
         is_whole_form = not source.elements.facet_terms and source.whole is None
-        return (is_own_form and is_whole_form) or cells_of(matrix) is source.elements
+        return (self._is_own_form(matrix) and is_whole_form) or cells_of(matrix) is source.elements
 
     def _mismatch(self, source: Source, values: Values, matrix: PETSc.Mat) -> float:
         """Return the relative distance between the cells and the matrix."""
         if self._is_sum_of_cells(source, matrix):
             return 0.0
-        if values.probe is not None:
-            return values.probe.mismatch(matrix)
-        return mismatch(source.elements, source.numbering, values.fields, matrix)
+        if values.probe is None:
+            return mismatch(source.elements, source.numbering, values.fields, matrix)
+
+        # A product with a form is costly, so one serves all fields unless it shows more than rounding.
+        if self._is_own_form(matrix) and source.whole is None:
+            distance = values.probe.balanced_mismatch(matrix, values.sizes[False].units[[*values.fields.names]])
+            if distance <= SAME_CELLS:
+                return distance
+        return values.probe.mismatch(matrix)
 
     def _factor_of(self, system: System, settings: SelectionSettings) -> DirectFactor:
         """Return the factor. It lasts through all values, as does the history, unless the reduced DOFs change."""
@@ -204,17 +209,24 @@ class ReductionPC(PCContext, Generic[System]):
             self.cache.probe_by(values.fields, matrix)
 
             distance = self._mismatch(source, values, matrix)
-            while True:
-                solver = self._new_solver(pc, source, system, distance)
-                try:
-                    if self.start_solver(solver):
-                        if solver.flexible is not None:
-                            self._disagreement.note(self.cache, source, pc, distance)
-                        return solver
-                except BaseException:
-                    solver.destroy()
+            solver = self._new_solver(pc, source, system, distance)
+            try:
+                return self._started(solver, source, pc)
+            except BrasError:
+                if not self.take_another_way():
                     raise
-                solver.destroy()
+            return self._started(self._new_solver(pc, source, system, distance), source, pc)
+
+    def _started(self, solver: MixedSolver, source: Source, pc: PETSc.PC) -> MixedSolver:
+        """Set up a solver's inner KSP, and return the solver. If that fails, destroy it."""
+        try:
+            solver.krylov.set_up()
+            if solver.flexible is not None:
+                self._disagreement.note(self.cache, source, pc, solver.mismatch)
+        except BaseException:
+            solver.destroy()
+            raise
+        return solver
 
     def _new_solver(self, pc: PETSc.PC, source: Source, system: System, distance: float) -> MixedSolver:
         matrix = pc.getOperators()[1]
@@ -251,7 +263,7 @@ class ReductionPC(PCContext, Generic[System]):
         if plugin.reuses(pc):
             has_changed = functools.partial(self.cache.has_changed, pc.getOperators()[1])
         outcome = solver.solve(b.array_r, x.array, adjoint=adjoint, has_changed=has_changed)
-        if self.may_recover(outcome, b):
+        if outcome is Outcome.FAILED and solver.krylov.has_broken_down() and self.take_another_way():
             self._solver.drop()
             self._solve(pc, b, x, adjoint=adjoint)
             return
@@ -260,8 +272,20 @@ class ReductionPC(PCContext, Generic[System]):
             self._has_inconsistent_load |= self._is_inconsistent(pc, solver, b.array_r, x.array_r, adjoint=adjoint)
         if outcome in (Outcome.FAILED, Outcome.STALLED):
             self._has_failed = True
+            self._warn_of_remainder(pc, solver)
             x.set(math.inf)  # A Krylov method asks for the PC's reason only once it meets a number that is not finite.
         pc.setFailedReason(_FAILED.SUBPC_ERROR if self._has_failed else _FAILED.NOERROR)
+
+    def _warn_of_remainder(self, pc: PETSc.PC, solver: MixedSolver) -> None:
+        """After a failure, say so if the cause is that the cells are too far from a form with interior-facet terms."""
+        terms = "" if self._source is None else self._source.elements.facet_terms
+        if terms and solver.flexible is not None and solver.flexible.has_run_out:
+            prefix = pc.getOptionsPrefix() or ""
+            warn(
+                pc.comm.tompi4py(),
+                f"The form's {terms} terms couple neighbouring cells, so {self.NAME} can only precondition it by its "
+                f"cells, and that has not converged. Assemble the matrix, and use -{prefix}pc_type lu.",
+            )
 
     def _is_inconsistent(self, pc: PETSc.PC, solver: MixedSolver, b: Array, x: Array, *, adjoint: bool) -> bool:
         """Return whether the part of b outside the range is more than rounding.

@@ -35,9 +35,8 @@ def view_in(solver, folder):
     return view_of(solver.snes.ksp, folder)
 
 
-def hdg(n, length=1.0, conductivity=1.0):
-    """Diffusion by the three-field method, with a value on one side and no flux through the others."""
-    mesh = fd.SquareMesh(n, n, length)
+def hdg(mesh, length=1.0, conductivity=1.0):
+    """Three-field diffusion on a square of this length, with a value on one side and no flux through the others."""
     x = fd.SpatialCoordinate(mesh) / fd.Constant(length)
     normal = fd.FacetNormal(mesh)
     cellwise = fd.FunctionSpace(mesh, "DG", 1)
@@ -56,7 +55,7 @@ def hdg(n, length=1.0, conductivity=1.0):
 @pytest.mark.parametrize("mat_type", ["matfree", "aij"])
 @pytest.mark.parametrize("factor", ["never", "always"])
 def test_hdg_needs_no_field_names(mat_type, factor, shared_folder):
-    view = view_in(check(*hdg(6), mat_type=mat_type, pc_bras_factor=factor), shared_folder)
+    view = view_in(check(*hdg(fd.UnitSquareMesh(6, 6)), mat_type=mat_type, pc_bras_factor=factor), shared_folder)
     assert "dS terms folded in exactly" in view
     assert " symmetric condensed system of 228 DOFs" in view
     assert ("block Jacobi on facets of up to 2 traces" in view) == (factor == "never")
@@ -65,22 +64,27 @@ def test_hdg_needs_no_field_names(mat_type, factor, shared_folder):
 @pytest.mark.parametrize(("length", "conductivity"), [(1e-6, 1e-9), (1e5, 1e7)])
 def test_hdg_in_other_units(length, conductivity):
     options = CONDENSE | {"mat_type": "matfree", "pc_bras_factor": "never"}
-    expected, _ = solved(*hdg(6), DIRECT)
-    found, _ = solved(*hdg(6, length, conductivity), options)
+    mesh = fd.UnitSquareMesh(6, 6)
+    expected, _ = solved(*hdg(mesh), DIRECT)
+    mesh.coordinates.dat.data[:] *= length
+    found, _ = solved(*hdg(mesh, length, conductivity), options)
     for ours, theirs, unit in zip(found.dat.data_ro, expected.dat.data_ro, (conductivity / length, 1, 1), strict=True):
         assert np.allclose(ours / unit, theirs, rtol=0, atol=1e-8)
 
 
 def test_the_iterations_of_hdg_do_not_grow_with_the_mesh():
     options = CONDENSE | {"mat_type": "matfree", "pc_bras_factor": "never"}
-    solvers = [solved(*hdg(n), options)[1] for n in (6, 24)]
+    solvers = [solved(*hdg(fd.UnitSquareMesh(n, n)), options)[1] for n in (6, 24)]
     coarse, fine = (solver.snes.ksp.pc.getPythonContext().condensed_ksp.its for solver in solvers)
     assert fine <= coarse + 8
 
 
 def test_hybridization_names_condensation_for_hdg():
     with pytest.raises(PETSc.Error) as caught:
-        solved(*hdg(3), {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization"})
+        solved(
+            *hdg(fd.UnitSquareMesh(3, 3)),
+            {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "bras_hybridization"},
+        )
     assert "-pc_type bras_condensation" in str(caught.value.__cause__)
     assert "Jp" not in str(caught.value.__cause__)
 
@@ -174,3 +178,17 @@ def test_upwind_terms_that_leave_a_remainder_are_solved_for(shared_folder):
     form += 0.1 * inner(fd.jump(outflow * u), fd.jump(v)) * dS
     solver = check(form, inner(fd.SpatialCoordinate(mesh)[1], v) * dx, [])
     assert "the dS terms leave a remainder" in view_in(solver, shared_folder)
+
+
+def test_a_stiff_penalty_fails_with_a_warning_whose_remedy_works(monkeypatch):
+    monkeypatch.setattr("petsc_bras.solve.flexible.MOST_ITERATIONS", 20)
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(100), "DG", 0)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    form = inner(u, v) * dx + 1e3 * inner(fd.jump(u), fd.jump(v)) * dS
+    expected = fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())[0])
+    with (
+        pytest.warns(RuntimeWarning, match="couple neighbouring cells.*pc_type lu"),
+        pytest.raises(fd.ConvergenceError),
+    ):
+        solved(form, fd.action(form, expected), [], CONDENSE)
+    assert_same(solved(form, fd.action(form, expected), [], DIRECT)[0], expected)

@@ -324,3 +324,52 @@ def test_a_cell_that_is_not_finite_is_named_on_all_ranks():
 
     problem.matrices[7, 0, 1] = entry
     problem.check(make_ksp(matrix, CONDENSE))
+
+
+def test_a_matrix_without_cells_is_solved_once_they_are_attached():
+    problem = Cells.grid(3, "nonsymmetric")
+    matrix = distributed(problem.reference()[0], problem.rows)
+    ksp = make_ksp(matrix, CONDENSE)
+    with pytest.raises(PETSc.Error) as caught:
+        ksp.setUp()
+    assert "bras_condensation has no usable element matrices" in str(caught.value.__cause__)
+
+    petsc_bras.attach(matrix, problem.elements())
+    problem.check(ksp)
+
+
+def test_an_iteration_that_runs_out_is_reported_and_a_factor_mends_it():
+    problem = Cells.grid(5, "nonsymmetric")
+    matrix = problem.operator()
+    options = CONDENSE | {"condensed_ksp_max_it": 2, "pc_bras_factor_memory": 0}
+    ksp = make_ksp(matrix, options)
+    ksp.solve(vector_of(matrix, np.ones(problem.size)), matrix.createVecRight())
+    assert ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+    problem.check(make_ksp(matrix, options, pc_bras_factor="always"))
+
+
+def test_a_single_application_of_the_factor_is_exact_for_new_values_too():
+    problem = Cells.grid(4, "quasi-definite")
+    matrix = problem.operator()
+    ksp = make_ksp(matrix, CONDENSE, condensed_ksp_type="preonly")
+    before = events("BRASFactorise")
+    for _ in range(2):
+        problem.matrices[::2] *= 1.01
+        problem.reassemble(matrix)
+        problem.check(ksp, 0)
+        problem.check(ksp, 1)
+    assert events("BRASFactorise") == before + 2
+
+
+@pytest.mark.parametrize("contrast", [1e4, 1e8, 1e14])
+def test_an_interior_block_that_is_almost_singular_costs_no_accuracy(contrast):
+    problem = stokes(4)
+    problem.matrices[:, -1, -1] = -1 / contrast
+    problem.check(make_ksp(problem.operator(), CONDENSE, condensed_ksp_rtol=1e-9))
+
+
+@pytest.mark.parametrize("factor", ["always", "never"])
+def test_cells_of_very_different_sizes(factor):
+    problem = hdg(6, shift=0.01)
+    problem.matrices *= 10 ** np.random.default_rng(0).uniform(-12, -6, (36, 1, 1))
+    problem.check(make_ksp(problem.operator(), CONDENSE, pc_bras_factor=factor))

@@ -128,7 +128,9 @@ def test_an_operator_that_is_not_its_cells_is_still_solved_with_a_warning():
 def test_refusals_name_the_cause_and_bras_condensation():
     crowded = Problem(random_spd(np.random.default_rng(0), 3, 2), np.array([[0, 1], [0, 2], [0, 3]]))
     singular, broken_down = Mixed.torus(6, shape=(3, 3)), Mixed.torus(6, shape=(3, 3))
-    singular.matrices[7] = 1
+    projector = np.eye(singular.dofs.shape[1]) - 1 / singular.dofs.shape[1]
+    singular.constrained = ()
+    singular.matrices[7] = projector @ singular.matrices[7] @ projector
     matrix = broken_down.operator()
     broken_down.matrices[7] = np.nan
     for operator, cause in (
@@ -140,6 +142,25 @@ def test_refusals_name_the_cause_and_bras_condensation():
             make_ksp(operator, HYBRID).setUp()
         assert cause in str(caught.value.__cause__)
         assert "bras_condensation" in str(caught.value.__cause__)
+
+    remedy = {"ksp_type": "preonly", "pc_type": "bras_condensation", "condensed_ksp_rtol": 1e-13}
+    singular.check(make_ksp(singular.operator(), remedy))
+    assert close(solve(make_ksp(crowded.operator(), remedy), crowded.reference()[0] @ np.ones(4)), np.ones(4), 1e-10)
+
+
+def test_the_factor_of_earlier_values_preconditions_later_ones(monkeypatch, shared_folder):
+    monkeypatch.setattr("petsc_bras.precond.costs.cells_product", lambda cells, n: 1e5)
+    monkeypatch.setattr("petsc_bras.precond.factor.forecast.total", lambda *parts: type(parts[0])(5e6, 2e5))
+    problem = Mixed.torus(3, shape=(4, 4))
+    matrix = problem.operator()
+    ksp = make_ksp(matrix, HYBRID, pc_bras_factor="auto")
+    before = events("BRASFactorise")
+    for step in range(5):
+        problem.matrices[step::5] *= 1.001
+        distributed(problem.reference()[0], problem.rows).copy(matrix)
+        problem.check(ksp)
+    assert events("BRASFactorise") == before + 1
+    assert "the factor of an earlier matrix" in view_of(ksp, shared_folder)
 
 
 def test_preonly_warns_once_if_it_solves_with_another_matrix_than_the_operator():

@@ -117,7 +117,7 @@ def least_substitution(graph: GraphCounts) -> float:
 
 def analysis_bytes(graph: GraphCounts, counts: FactorCounts | None) -> float:
     """Return the bytes that the graph keeps, with those of a symbolic factor if there is one."""
-    size = KEPT_BYTES_PER_EDGE * graph.edges + KEPT_BYTES_PER_VERTEX * graph.vertices
+    size: float = KEPT_BYTES_PER_EDGE * graph.edges + KEPT_BYTES_PER_VERTEX * graph.vertices
     if counts is not None:
         size += KEPT_BYTES_PER_FRONT * counts.fronts + KEPT_BYTES_PER_FRONT_ROW * counts.front_rows
     return size
