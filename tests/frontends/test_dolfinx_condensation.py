@@ -28,7 +28,9 @@ class Skeleton:
         facet_map = domain.topology.index_map(dim - 1)
         facets = np.arange(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
         if inner_only:
-            facets = np.setdiff1d(facets, mesh.locate_entities_boundary(domain, dim - 1, lambda x: x[0] < 2))
+            for axis, end in np.ndindex(dim, 2):
+                side = mesh.locate_entities(domain, dim - 1, lambda x, axis=axis, end=end: np.isclose(x[axis], end))
+                facets = np.setdiff1d(facets, side)
         self.facets, self.to_parent = mesh.create_submesh(domain, dim - 1, facets)[:2]
 
         per_cell = len(domain.topology.connectivity(dim, dim - 1).links(0))

@@ -10,7 +10,8 @@ from petsc_bras.bench.problems import hard
 from petsc_bras.bench.problems.meshes import unit_mesh
 from petsc_bras.bench.problems.mixed_poisson import mixed_form, mixed_space, mixed_system
 from petsc_bras.bench.problems.system import System, random_rhs
-from petsc_bras.bench.timing import Bench, true_residual
+from petsc_bras.bench.runs import true_residual
+from petsc_bras.bench.timing import Bench
 from petsc_bras.solve import selector
 
 from helpers import assert_same, events, view_of
