@@ -1,5 +1,7 @@
 """The counts of each method on several ranks, and the comparison of the factors."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from petsc_bras.bench.benchmark import factors, interface
@@ -39,6 +41,14 @@ def test_the_counts_are_those_that_the_model_assumes(shared_folder):
     assert all(row.get("peak (MB)", 0) <= 512 for row in rows)
     if COMM.rank == 0:
         assert "not a measurement" in report.write([record], model.Machine(), shared_folder)
+
+
+@pytest.mark.mpi
+def test_a_factor_over_the_limit_is_left_out_and_the_counts_go_on(monkeypatch):
+    monkeypatch.setattr(methods, "MEMORY", SimpleNamespace(default=0))
+    (run,) = methods.methods_case("N1curl", 2, 1, 300)["runs"]
+    assert run["solver"] == methods.ITERATION
+    assert (run["extra"]["solve messages"] > 0) == (COMM.size > 1)
 
 
 @pytest.mark.mpi

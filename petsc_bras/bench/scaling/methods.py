@@ -56,6 +56,7 @@ def _count(bench: Bench, label: str) -> tuple[Run | None, Record]:
             sizes["local"] = factor.analysis.costs.ours[1]._asdict()
             forecast_mb = cost_of(factor).memory / 1e6
             if forecast_mb > MEMORY.default:
+                traffic.finish("set-up")  # An event that is left open would spoil the later counts.
                 return None, sizes
             factor.set_up()
             extra = traffic.finish("set-up") | {"forecast_mb": forecast_mb}
