@@ -15,7 +15,7 @@ from ..precond import costs
 from ..precond.base import Preconditioner
 from ..precond.direct import DirectFactor
 from ..precond.smoothers import product_cost
-from ..reduce.null_traces import orthonormal, pins
+from ..reduce.null_spaces import orthonormal, pins
 from ..reduce.reductions import WholeReduction
 from ..reduce.unreduced import Unreduced
 from .flexible import FlexibleKrylov
@@ -41,7 +41,10 @@ def _make_selector(
     statistics: SolveStatistics,
 ) -> Selector:
     """Return the selector among the iterative methods and the factor. Collective."""
-    factor.pin([] if null is None else [pins(system, null)], 0 if null is None else len(null))
+    if null is None:
+        factor.pin([], 0)
+    else:
+        factor.pin([pins(system.reduced, system.ghosted_diagonal(), null)], len(null))
     (factor.iteration_cost,) = costs.on_worst_rank(system.reduced.comm, product_cost(system))
     iterative, first = methods()
     return Selector(iterative, factor, policy, statistics, first=first)

@@ -1,5 +1,6 @@
 """DOLFINx's LinearProblem, without assembly where our solvers need none. Importing this imports DOLFINx."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -10,14 +11,21 @@ from dolfinx.fem import petsc as fem_petsc
 from dolfinx.fem.petsc import LinearProblem as AssembledProblem
 from petsc4py import PETSc
 
+from ..core.elements import Elements
 from ..core.errors import BrasError
 from ..core.inner import destroy, imposed
 from ..core.matrices import copy_null_spaces
 from ..frontends.attached import attach_later, matrix_free
+from ..frontends.derivatives import differentiates_test_function
 from ..frontends.dolfinx.forms import elements_from_form
 
 #: The PC types that need no entries of a matrix.
 MATRIX_FREE = ("bras", "bras_hybridization", "bras_condensation")
+
+
+def _elements(form: Any, bcs: Any, has_derivatives: bool) -> Elements:
+    """Return the element matrices of a compiled form, which can no longer tell whether it has derivatives."""
+    return dataclasses.replace(elements_from_form(form, bcs, None), has_derivatives=has_derivatives)
 
 
 def _parts(vector: PETSc.Vec) -> list[PETSc.Vec]:
@@ -135,6 +143,7 @@ class LinearProblem(AssembledProblem):
             "entity_maps": entity_maps,
         }
         self._kind = kind
+        self._has_derivatives = differentiates_test_function(a if P is None else P)
         self._petsc_options_prefix = petsc_options_prefix
 
         if _asks_for_matrix_free(petsc_options_prefix, petsc_options):
@@ -162,7 +171,7 @@ class LinearProblem(AssembledProblem):
         self._known_conditions = self._conditions()
         for matrix, form in ((self._A, self._a), (self._P_mat, self._preconditioner)):
             if matrix is not None:
-                attach_later(matrix, functools.partial(elements_from_form, form, self._known_conditions, None))
+                attach_later(matrix, functools.partial(_elements, form, self._known_conditions, self._has_derivatives))
 
     def _replace_matrices(self, matrices: list[PETSc.Mat | None]) -> None:
         """Put new matrices in place of `A` and `P_mat`. They take over the null spaces."""
@@ -188,7 +197,7 @@ class LinearProblem(AssembledProblem):
         try:
             for index, form in enumerate((self._a, self._preconditioner)):
                 if form is not None:
-                    matrices[index] = matrix_free(elements_from_form(form, self._known_conditions, None))
+                    matrices[index] = matrix_free(_elements(form, self._known_conditions, self._has_derivatives))
         except BrasError:
             destroy(*matrices)
             return False

@@ -14,7 +14,7 @@ from ..core.probe import times
 from ..native.kernels import Array
 from ..native.plugin import SCALAR
 from ..precond.coarse.bddc import Bddc, CoarseSettings, CoarseSpace
-from ..reduce.null_space import NULL_TOLERANCE, declared_vectors, orthonormal
+from ..reduce.null_spaces import NULL_TOLERANCE, declared_vectors, orthonormal
 from .freshness import Source
 from .mass_cells import MassSettings
 from .selection import SelectionSettings

@@ -25,7 +25,7 @@ from ..precond.bras import Bras, BrasOnPairs, WholeBras, iteration_cost
 from ..precond.coarse.bddc import Bddc, CoarseSpace
 from ..precond.direct import DirectFactor
 from ..reduce.condensation import Condensation
-from ..reduce.null_space import pins
+from ..reduce.null_spaces import pins
 from ..solve.guess import HistorySettings, Sequence
 from ..solve.mass import MassSolver, cell_mismatch, is_match
 from ..solve.selector import Selector, give_up, reconsider

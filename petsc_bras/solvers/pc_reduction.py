@@ -20,7 +20,7 @@ from ..native.kernels import Array, kernels
 from ..precond.base import Preconditioner
 from ..precond.direct import DirectFactor
 from ..reduce.base import Values
-from ..reduce.null_traces import null_traces
+from ..reduce.null_spaces import null_traces
 from ..reduce.reductions import WholeReduction
 from ..solve.guess import HistorySettings, Sequence
 from ..solve.mixed import MixedSolver

@@ -13,7 +13,7 @@ from ...cells.stiffness import Stiffness
 from ...core.errors import BrasError, together
 from ...native.kernels import Array
 from ...native.plugin import SCALAR
-from ...reduce.null_space import pins
+from ...reduce.null_spaces import pins
 from .. import costs
 from ..base import Cost, Preconditioner
 from ..bras import iteration_cost

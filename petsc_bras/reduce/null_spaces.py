@@ -7,6 +7,7 @@ import scipy.linalg
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..core.numbering import Numbering
 from ..native.fronts import Piece
 from ..native.kernels import Array, kernels
 from ..native.plugin import EPSILON, SCALAR
@@ -16,7 +17,7 @@ from .reductions import WholeReduction
 NULL_TOLERANCE = EPSILON**0.5
 
 
-def _declared_vectors(matrices: Sequence[PETSc.Mat]) -> Iterator[Array]:
+def declared_vectors(matrices: Sequence[PETSc.Mat]) -> Iterator[Array]:
     """Yield the vectors of the null spaces that the user has set on these matrices."""
     spaces = {}
     for matrix in matrices:
@@ -50,7 +51,7 @@ def _is_null(system: WholeReduction, y: Array, *, adjoint: bool) -> bool:
 
 def null_traces(system: WholeReduction, matrices: Sequence[PETSc.Mat]) -> dict[bool, Array]:
     """Return the null spaces as orthonormal rows, by whether it is the adjoint's. An empty one is left out."""
-    declared = [*_declared_vectors(matrices)]
+    declared = [*declared_vectors(matrices)]
     if not declared:
         return {}
 
@@ -75,13 +76,13 @@ def _pivot_columns(matrix: Array) -> Array:
     return scipy.linalg.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]
 
 
-def pins(system: WholeReduction, null: Array) -> Piece:
-    """Return additions to as many diagonal entries of H as it has null vectors.
+def pins(numbering: Numbering, diagonal: Array, null: Array) -> Piece:
+    """Return additions to as many of a matrix's diagonal entries as it has null vectors.
 
-    They make H regular, so that it can be factorised. A solution of a consistent system remains a solution.
+    They make it regular, so that it can be factorised. A solution of a consistent system remains a solution.
     """
-    comm = system.reduced.comm
-    diagonal = system.ghosted_diagonal()[: system.reduced.size]
+    comm = numbering.comm
+    diagonal = diagonal[: numbering.size]
     weighted = null * np.sqrt(np.abs(diagonal))
 
     # Each rank proposes its best rows, and all ranks choose the same among the proposals.
