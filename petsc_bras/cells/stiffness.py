@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from ..core.elements import Elements, cell_chunks, sample_cells
 from ..core.errors import together
@@ -15,7 +16,9 @@ from ..native.kernels import Array
 from ..native.plugin import EPSILON
 
 #: The stiffness is measured on this many cells of each group.
-SAMPLE_CELLS = 7
+SAMPLE_CELLS = 16
+#: The stiffest part of the domain decides the iterations. So this quantile of the sample counts, and not its median.
+QUANTILE = 0.85
 #: Cells count as stiff from this stiffness on. For Lagrange elements that is about dt = h^2.
 LEAST_STIFFNESS = 10
 #: Beyond this stiffness, a cell is singular but for rounding.
@@ -29,7 +32,7 @@ MOST_ITERATIONS = 400
 
 
 class Stiffness(NamedTuple):
-    """The stiffness of a typical cell. All ranks agree on it."""
+    """The stiffness of the stiffer cells. All ranks agree on it."""
 
     value: float
     #: Whether the smoothest function has all its DOFs equal, as a constant has in a Lagrange space.
@@ -68,26 +71,24 @@ def _against_lowest_mode(matrices: Array) -> Array:
     return LEAST_MASS_EIGENVALUE / (least + EPSILON)
 
 
-def _log_of_median(values: Array) -> float:
-    """Return the logarithm of the median. A cell that is zero or not finite counts as not stiff."""
-    return math.log(max(float(np.median(np.nan_to_num(values, posinf=0))), 1))
+def _quantile(values: Array) -> float:
+    """Return the QUANTILE of some stiffnesses. A cell that is zero or not finite counts as not stiff."""
+    return float(np.sort(np.nan_to_num(values, posinf=0))[int(QUANTILE * (len(values) - 1))])
 
 
 def stiffness_of(elements: Elements) -> Stiffness:
-    """Return the stiffness of a sample of the cells: its geometric mean over the groups and ranks. Collective."""
-    cell_count = 0
-    logarithms = np.zeros(2)
+    """Return the stiffness of a sample of the cells, in the group and on the rank where it is largest. Collective."""
+    nodal = 1.0
+    general = 1.0
     with together(elements.comm), np.errstate(all="ignore"):
         for number, cells in sample_cells(elements, SAMPLE_CELLS):
-            group = elements.groups[number]
-            matrices = group.matrices(cells)
-            cell_count += len(group.dofs)
-            logarithms[0] += len(group.dofs) * _log_of_median(_against_constant(matrices))
+            matrices = elements.groups[number].matrices(cells)
+            nodal = max(nodal, _quantile(_against_constant(matrices)))
             if elements.has_derivatives:
-                logarithms[1] += len(group.dofs) * _log_of_median(_against_lowest_mode(matrices))
+                general = max(general, _quantile(_against_lowest_mode(matrices)))
 
-    *sums, all_cells = elements.comm.allreduce(np.append(logarithms, cell_count))
-    nodal, general = (math.exp(total / max(all_cells, 1)) for total in sums)
+    nodal = elements.comm.allreduce(nodal, op=MPI.MAX)
+    general = elements.comm.allreduce(general, op=MPI.MAX)
     if nodal >= LEAST_STIFFNESS:
         return Stiffness(nodal, is_nodal=True)
     return Stiffness(general, is_nodal=False)

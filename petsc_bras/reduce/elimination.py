@@ -21,6 +21,7 @@ from ..core.elements import CHUNK_BYTES, Elements, spans
 from ..core.errors import BrasError, Refusal, together
 from ..core.fields import RowFields
 from ..core.halo import Halo
+from ..core.inner import destroy
 from ..core.numbering import FreeNumbering
 from ..core.probe import Probe
 from ..native.elimination import EliminatedCells, Totals
@@ -97,7 +98,7 @@ class CellElimination:
         is_private = self._counts == 1
         is_private[self.numbering.size :] = False
         has_private = is_private[rows].any(axis=0)
-        is_private[-1] = True
+        is_private[-1] = True  # A constrained DOF has the row -1.
         return has_private & is_private[rows].all(axis=0)
 
     def _lay_out(self) -> None:
@@ -121,7 +122,7 @@ class CellElimination:
             for group, order, index, m in zip(self._groups, orders, rows, interior_counts, strict=True)
         ]
 
-        self.destroy()
+        destroy(self._halo)
         self._halo = self.reduced.halo([np.arange(self.reduced.size, self.reduced.total)])
         #: The residual of the reduced system that the last recovery has left.
         self.jump = np.zeros(self.reduced.size + 1, SCALAR)

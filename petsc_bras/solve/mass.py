@@ -18,7 +18,7 @@ from ..precond.bras import iteration_cost
 from ..reduce.condensation import Condensation
 from ..reduce.unreduced import Unreduced
 from .guess import HistorySettings, InitialGuess, ReducedMatrix
-from .mass_convergence import MassScales, MassTest
+from .mass_convergence import LARGE_CONTRAST, MassScales, MassTest
 from .native_krylov import NativeKrylov
 from .pipeline import Pipeline
 from .refinement import Outcome
@@ -50,7 +50,7 @@ def is_match(mismatch: float | None) -> bool:
 
 
 class MassSolver:
-    """Solver for one mass matrix. Make a new one when the operator changes. Collective throughout.
+    """Solver for one mass or stiffness matrix. Make a new one when the operator changes. Collective throughout.
 
     If the cells match the operator, it iterates on their skeleton. Otherwise it iterates on the operator itself.
 
@@ -122,11 +122,20 @@ class MassSolver:
         fields = uncoupled(fields, self.operator.matrix, self.operator.rows)
         diagonal = self.cells.diagonal
         mismatch = self.mismatch or 0
+        has_contrast = is_stiff and self._contrast(diagonal) > LARGE_CONTRAST
         if not self.cells_match_operator:
-            return MassScales(fields, diagonal, fields, diagonal, False, EPSILON * (1 + mismatch), is_stiff)
+            error = EPSILON * (1 + mismatch)
+            return MassScales(fields, diagonal, fields, diagonal, False, error, is_stiff, has_contrast)
         reduced_fields = fields.among(self.cells.layout.kept)
         reduced_diagonal = self._condensation.reduced_diagonal()
-        return MassScales(fields, diagonal, reduced_fields, reduced_diagonal, True, EPSILON + mismatch, is_stiff)
+        error = EPSILON + mismatch
+        return MassScales(fields, diagonal, reduced_fields, reduced_diagonal, True, error, is_stiff, has_contrast)
+
+    def _contrast(self, diagonal: Array) -> float:
+        """Return the ratio of the largest to the least entry of the diagonal, without the constrained rows."""
+        comm = self.operator.comm
+        largest = comm.allreduce(diagonal.max(initial=0), op=MPI.MAX)
+        return largest / comm.allreduce(diagonal.min(initial=np.inf, where=diagonal > 0), op=MPI.MIN)
 
     def _native_method(self, method: str) -> loop.Method:
         """On several ranks, CG takes the form that needs one reduction for each iteration."""

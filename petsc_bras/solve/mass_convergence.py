@@ -22,6 +22,8 @@ SLACK = 1.01
 SCALED_SLACK = 2
 #: Iterative refinement leaves a residual of about this fraction of the diagonal times the solution.
 REFINED_RESIDUAL = 4 * EPSILON
+#: If the diagonal entries differ by more than this factor, as under a penalty, the largest rows can hide the others.
+LARGE_CONTRAST = 1e4
 
 
 class MassScales(NamedTuple):
@@ -39,13 +41,15 @@ class MassScales(NamedTuple):
     product_error: float
     #: Whether the terms in a row cancel, as in a stiffness matrix, so that rounding leaves a larger residual.
     is_stiff: bool
+    #: Whether it is stiff, and its diagonal has a large contrast.
+    has_contrast: bool
 
 
 class MassTest:
     """The test of one solve: the KSP's own, and one for each field. Collective throughout.
 
     Each field's residual must fall by the relative tolerance in the norm of the inverse diagonal. That scaled norm is
-    the same in any units.
+    the same in any units. Under a large contrast, the residual over the diagonal must also be small beside x.
 
     Parameters
     ----------
@@ -75,6 +79,8 @@ class MassTest:
         self._tolerance = 0.0
         #: The norm of the true residual, when it was last measured.
         self._true_norm = math.nan
+        #: Whether that residual, over the diagonal, was too large beside the solution.
+        self._has_hidden_error = False
 
     def _norm(self, r: Array) -> float:
         return loop.norm(self._ksp, r)
@@ -112,6 +118,9 @@ class MassTest:
         if not has_norm:
             return FieldTarget(ksp, None, np.zeros(0), 0, tighten)
         self._set_goals(task, reduced_load)
+        if self._has_hidden_error and task.tolerance is not None:
+            ksp.setConvergedReason(_REASON.DIVERGED_MAX_IT if ksp.its >= ksp.max_it else _REASON.ITERATING)
+            return FieldTarget(ksp, self._scaled_norms(task.residual), self._first_scaled, task.tolerance, tighten)
 
         is_converged = ksp.getConvergedReason() == _REASON.CONVERGED_RTOL
         if is_converged and not (self._scaled_norms(task.residual) <= self._scaled_limits()).all():
@@ -136,7 +145,7 @@ class MassTest:
 
     def is_sure(self, x: Array) -> bool:
         """The iteration's residual differs from the true one by the error of the product, times the terms of A x."""
-        if not self._is_trusted:
+        if not self._is_trusted or self._scales.has_contrast:
             return False
         ksp = self._ksp
         error = self._scales.product_error
@@ -159,7 +168,20 @@ class MassTest:
         limits = np.append(self._limit, SLACK * self._scaled_limits())
         if is_refined and self._scales.is_stiff:
             limits = np.maximum(limits, self._rounding_of_terms(x, REFINED_RESIDUAL))
-        return Errors(values, limits)
+        if not self._scales.has_contrast:
+            return Errors(values, limits)
+
+        by_row = self._errors_over_diagonal(r, x)
+        self._has_hidden_error = bool(by_row.unmet.any())
+        return Errors(np.append(values, by_row.values), np.append(limits, by_row.limits))
+
+    def _errors_over_diagonal(self, r: Array, x: Array) -> Errors:
+        """Return each field's residual over the diagonal, in which all rows count alike, with its limit."""
+        fields = self._scales.fields
+        diagonal = self._scales.diagonal
+        values = fields.norms(r, diagonal**2, self._ksp).over_root
+        limits = max(SCALED_SLACK * self._ksp.rtol, 4 * REFINED_RESIDUAL) * fields.norms(x, diagonal, self._ksp).plain
+        return Errors(values, np.where(np.isfinite(self._scaled_limits()), limits, math.inf))
 
     def _rounding_of_terms(self, x: Array, fraction: float) -> Array:
         """Return a fraction of the diagonal times x, in the norms of `measure`, but never much of the load."""

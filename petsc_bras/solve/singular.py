@@ -5,7 +5,10 @@ import numpy as np
 from ..core.true_operator import TrueOperator
 from ..native import loop
 from ..native.kernels import Array
-from .refinement import ROUNDING_FLOOR
+from ..native.plugin import EPSILON
+
+#: Rounding leaves at most this fraction of a solution's terms outside the range of the operator.
+ROUNDING_OUTSIDE_RANGE = 16 * EPSILON
 
 
 class SingularSolves:
@@ -40,4 +43,4 @@ class SingularSolves:
         if np.isfinite(terms):
             self._largest_terms = max(self._largest_terms, terms)
         excess = loop.norm(matrix, b - self.in_range(b))
-        return excess <= max(tolerance, ROUNDING_FLOOR * self._largest_terms)
+        return excess <= max(tolerance, ROUNDING_OUTSIDE_RANGE * self._largest_terms)

@@ -12,9 +12,9 @@ from ..core.elements import Elements
 from ..core.errors import BrasError, Refusal
 from ..core.probe import times
 from ..native.kernels import Array
-from ..native.plugin import SCALAR
+from ..native.plugin import EPSILON, SCALAR
 from ..precond.coarse.bddc import Bddc, CoarseSettings, CoarseSpace
-from ..reduce.null_spaces import NULL_TOLERANCE, declared_vectors, orthonormal
+from ..reduce.null_spaces import declared_vectors, orthonormal
 from .freshness import Source
 from .mass_cells import MassSettings
 from .selection import SelectionSettings
@@ -23,6 +23,8 @@ from .selection import SelectionSettings
 FIXED_STIFFNESS = 100
 #: From this stiffness on, BRAS alone is not even tried.
 STARTING_STIFFNESS = 1000
+#: A null vector's product is below this fraction of its diagonal terms. That of a smooth vector can be near 1e-10.
+NULL_PRODUCT = 1e4 * EPSILON
 
 
 def allows_coarse_space(source: Source, settings: MassSettings) -> bool:
@@ -40,11 +42,9 @@ def is_fixed_coarse_space_wanted(stiffness: Stiffness, settings: MassSettings) -
 
 def starts_with_coarse_space(coarse: Bddc | None, stiffness: Stiffness) -> bool:
     """Return whether the selector is to start with the coarse space, and not wait until it pays. Collective."""
-    if coarse is None:
+    if coarse is None or not (coarse.is_required or stiffness.value >= STARTING_STIFFNESS):
         return False
-    if coarse.is_required:
-        return True
-    return stiffness.value >= STARTING_STIFFNESS and coarse.predict(stiffness.bras_iterations) is not None
+    return coarse.predict(stiffness.bras_iterations) is not None
 
 
 def coarse_space_may_mend(error: BrasError, source: Source, settings: MassSettings) -> bool:
@@ -105,7 +105,7 @@ def null_vectors(pc: PETSc.PC, diagonal: Array) -> Array:
     for vector in declared_vectors(pc.getOperators()):
         squares = np.array([np.linalg.norm(times(matrix, vector)), np.linalg.norm(diagonal * vector)]) ** 2
         image, bound = comm.allreduce(squares)
-        if image < (NULL_TOLERANCE**1.5) ** 2 * bound:
+        if image < NULL_PRODUCT**2 * bound:
             null.append(vector)
     if not null:
         return np.zeros((0, len(diagonal)), SCALAR)

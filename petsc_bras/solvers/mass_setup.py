@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -55,14 +56,56 @@ class _Skeleton:
     factor: DirectFactor | None
     #: None if it can have no coarse space.
     coarse: CoarseSpace | None
-    #: Whether the cells, with their present values, have no X. They may then be singular.
-    lacks_bras: bool = False
+    #: Whether X, which is BRAS alone, is stored for the present values. If not, the cells may be singular.
+    has_bras_alone: bool = True
     fields: RowFields | None = None
-    #: The earlier solves, by whether the cells matched the operator in them.
-    sequences: dict[bool, dict[bool, Sequence]] = field(default_factory=dict)
+    #: The earlier solves with the matrix and with its adjoint, and whether the cells matched the operator in them.
+    _sequences: dict[bool, Sequence] = field(default_factory=dict)
+    _cells_matched_operator: bool = True
+
+    def history(self, *, cells_match_operator: bool) -> dict[bool, Sequence]:
+        """Return the earlier solves. Those on the skeleton do not serve on all rows, nor the other way round."""
+        if cells_match_operator != self._cells_matched_operator:
+            self._sequences = {}
+            self._cells_matched_operator = cells_match_operator
+        return self._sequences
 
     def destroy(self) -> None:
         destroy(self.factor, self.condensation.cells)
+
+
+class _Methods(NamedTuple):
+    """The preconditioners that a selector could choose from."""
+
+    bras_alone: list[Preconditioner]
+    with_coarse_space: Preconditioner | None
+    factor: DirectFactor | None
+
+    def iterative(self, skeleton: _Skeleton) -> list[Preconditioner]:
+        """Return the iterative ones that serve the skeleton's present values, from the weakest to the strongest."""
+        methods = []
+        if skeleton.has_bras_alone:
+            methods.extend(self.bras_alone)
+        if self.with_coarse_space is not None:
+            methods.append(self.with_coarse_space)
+        return methods
+
+
+def _on_all_rows(
+    condensation: Condensation,
+    operator: TrueOperator,
+    assembled: PETSc.Mat | None,
+    altered: AlteredRows | None,
+    coarse: Bddc | None,
+    *,
+    matches: bool,
+) -> _Methods:
+    """Return the preconditioners for cells that do not match the operator, or for an assembled X."""
+    whole_bras = functools.partial(WholeBras, condensation, operator, altered=altered, removes_null_space=not matches)
+    alone = whole_bras(assembled=assembled, coarse=None)
+    if coarse is None:
+        return _Methods([alone], None, None)
+    return _Methods([alone], whole_bras(assembled=None, coarse=coarse), None)
 
 
 def _stores_mass(source: Source) -> bool:
@@ -84,10 +127,15 @@ def _coarse(
     """Return BRAS with a coarse space, if the solver may use that. A solver that cannot switch must decide now."""
     if skeleton.coarse is None:
         return None
-    is_required = skeleton.lacks_bras or (not may_switch and is_fixed_coarse_space_wanted(stiffness, settings))
-    if not is_required and (not may_switch or skeleton.coarse.cells.in_pairs):
+    if not skeleton.has_bras_alone:
+        return Bddc(skeleton.coarse, stiffness, null, is_required=True)
+    if skeleton.coarse.cells.in_pairs:
         return None
-    return Bddc(skeleton.coarse, stiffness, null, is_required=is_required)
+    if may_switch:
+        return Bddc(skeleton.coarse, stiffness, null, is_required=False)
+    if is_fixed_coarse_space_wanted(stiffness, settings):
+        return Bddc(skeleton.coarse, stiffness, null, is_required=True)
+    return None
 
 
 class SolverBuilder:
@@ -136,8 +184,8 @@ class SolverBuilder:
             self._disagreement.note(self._cache, source, pc, mismatch, expected=is_expected)
 
         stiffness = self._cells.stiffness(source)
+        is_stiff = stiffness.is_stiff or not skeleton.has_bras_alone
         null = np.zeros((0, source.numbering.size), SCALAR)
-        is_stiff = skeleton.lacks_bras or stiffness.is_stiff
         if is_stiff:
             self._share_product(pc, source, condensation)
             null = null_vectors(pc, condensation.cells.diagonal)
@@ -146,27 +194,15 @@ class SolverBuilder:
 
         may_switch = is_match(mismatch) and request.method == "cg"
         coarse = _coarse(skeleton, stiffness, null, settings, may_switch=may_switch)
-        is_on_skeleton = is_match(mismatch) and assembled is None
-        if is_on_skeleton:
-            alone = self._on_skeleton(skeleton, request, stiffness)
-            with_coarse: Preconditioner | None = coarse
+        if is_match(mismatch) and assembled is None:
+            methods = _Methods(self._on_skeleton(skeleton, request, stiffness), coarse, skeleton.factor)
         else:
-            on_all_rows = functools.partial(
-                WholeBras, condensation, operator, altered=altered, removes_null_space=not is_match(mismatch)
-            )
-            alone = [on_all_rows(assembled=assembled, coarse=None)]
-            with_coarse = None if coarse is None else on_all_rows(assembled=None, coarse=coarse)
-
-        iterative = [] if skeleton.lacks_bras else alone
-        if with_coarse is not None:
-            iterative.append(with_coarse)
-        first = with_coarse if starts_with_coarse_space(coarse, stiffness) else None
-        factor = skeleton.factor if is_on_skeleton else None
-        selector = Selector(iterative, factor, selection.policy, statistics, first=first)
+            methods = _on_all_rows(condensation, operator, assembled, altered, coarse, matches=is_match(mismatch))
+        first = methods.with_coarse_space if starts_with_coarse_space(coarse, stiffness) else None
+        selector = Selector(methods.iterative(skeleton), methods.factor, selection.policy, statistics, first=first)
 
         fields = skeleton.fields or RowFields()
-        skeleton.sequences.pop(not is_match(mismatch), None)
-        history = HistorySettings(selection.history, skeleton.sequences.setdefault(is_match(mismatch), {}))
+        history = HistorySettings(selection.history, skeleton.history(cells_match_operator=is_match(mismatch)))
         return MassSolver(
             operator,
             condensation,
@@ -230,10 +266,12 @@ class SolverBuilder:
         with SETUP_EVENT:
             skeleton = self._skeleton.get(lambda: self._make_skeleton(pc, source, settings, selection))
             cells = skeleton.condensation.cells
-            is_assembled = settings.storage == "aij"
-            skeleton.lacks_bras = not is_assembled and not self._fill_with_bras(cells, source, weights, settings)
-            if is_assembled or skeleton.lacks_bras:
+            if settings.storage == "aij":
                 cells.fill(None, mass=_stores_mass(source))
+            else:
+                skeleton.has_bras_alone = self._fill_with_bras(cells, source, weights, settings)
+            if not skeleton.has_bras_alone:
+                cells.fill(None, mass=True)
 
             if skeleton.fields is None and source.factors is None:
                 skeleton.fields = row_fields(source.elements, source.numbering)

@@ -204,6 +204,22 @@ def test_a_neumann_problem_with_a_net_source_fails():
     assert ksp.reason < 0
 
 
+@pytest.mark.parametrize("penalty", [1e8, 1e16, 1e30])
+def test_a_penalty_hides_no_error(penalty):
+    problem = grid((8, 8), 2, fixed_side=False)
+    on_side = problem.dofs < 17
+    problem.matrices += penalty * on_side[:, :, None] * np.eye(9)
+    expected = 1 + np.linspace(0, 1, problem.size) ** 2
+    ksp = make_ksp(operator(problem), ITERATING, ksp_rtol=1e-8)
+    assert close(solve(ksp, assembled(problem) @ expected), expected, 1e-6)
+
+
+def test_a_stiff_part_of_the_domain_is_enough(shared_folder):
+    problem = grid((8, 8), 2, mass=1e9)
+    problem.matrices[-20:] = grid((8, 8), 2, mass=1).matrices[-20:]
+    assert "coarse space: " in view_of(check_solve(problem, UNDER_CG), shared_folder)
+
+
 def test_a_tolerance_below_rounding_is_met_as_a_direct_solver_would():
     problem = grid((40, 2), 3, lengths=(20, 1))
     load = np.ones(problem.size)
@@ -216,6 +232,20 @@ def test_helmholtz_is_refused_with_a_remedy_that_works(options):
     problem = grid((6, 6), 2, mass=-100)
     assert "indefinite" in refusal_of(problem, options)
     check_solve(problem, {"ksp_type": "preonly", "pc_type": "bras_condensation"})
+
+
+def test_cells_that_need_more_primal_dofs_are_refused_with_a_remedy_that_works():
+    """Two components on a line. Its vertices look like facets, so only the first component is primal."""
+    line = grid((12,), 1)
+    dofs = (2 * line.dofs[:, :, None] + np.arange(2)).reshape(-1, 4)
+    problem = Problem(np.kron(line.matrices, np.array([[2, 1], [1, 2]])), dofs, constrained=(0, 1))
+    assert "stays singular" in refusal_of(problem, UNDER_CG)
+    check_solve(problem, {"ksp_type": "preonly", "pc_type": "bras_condensation"})
+
+
+def test_a_coarse_solver_that_fails_is_named():
+    problem = grid((6, 6), 2)
+    assert "bogus" in refusal_of(problem, ITERATING, bras_coarse_pc_type="bogus")
 
 
 @pytest.mark.parametrize("option", [{"pc_bras_coarse": "never"}, {"pc_bras_storage": "aij"}])

@@ -133,7 +133,7 @@ class Chunk:
                 "of different fields, separate these with fieldsplit." + self._remedy,
                 refusal=Refusal.NOT_DEFINITE,
             )
-        if eigenvalues[0] < -SEMIDEFINITE_SHIFT * eigenvalues[-1]:
+        if eigenvalues[0] < -1000 * EPSILON * eigenvalues[-1]:
             return BrasError(
                 f"The element matrix of {self._name(position)} is not {kind} definite: it is indefinite, as those of "
                 "Helmholtz and saddle-point problems are. Use -ksp_type preonly -pc_type bras_condensation."
@@ -143,9 +143,9 @@ class Chunk:
         return BrasError(
             f"The element matrix of {self._name(position)} is not {kind} definite: it is singular or not finite. "
             "Check that the cell is not degenerate, that the weight is finite and not zero there, and that the form "
-            "has enough quadrature points for every field. A stiffness term in H1 needs the coarse space: keep "
-            "-pc_bras_coarse and -pc_bras_storage at auto. In H(div) or H(curl) it needs a mass term that it does not "
-            "swamp." + self._remedy,
+            "has enough quadrature points for every field. A stiffness term in H1 needs the coarse space, which "
+            "-pc_bras_coarse never and -pc_bras_storage aij or tensor rule out. In H(div) or H(curl) it needs a "
+            "mass term that it does not swamp." + self._remedy,
             refusal=Refusal.NOT_DEFINITE,
         )
 

@@ -28,6 +28,8 @@ PREFIX = "coarse_"
 #: A solve is expected to take so many iterations, and so many more for each dual DOF that a cell has to a primal one.
 LEAST_ITERATIONS = 12
 ITERATIONS_PER_DUAL_DOF = 8
+#: For a displacement with d components, that is multiplied by d to this power, as counted in 2D and in 3D.
+ELASTICITY_POWER = 0.7
 #: It is expected to take at least this fraction of the iterations of BRAS alone, if that is fewer.
 LEAST_FRACTION = 0.2
 #: Unless the cells are known to be stiff, a coarse space is considered only for solves that take so many iterations.
@@ -110,6 +112,8 @@ class CoarseSpace:
 class Bddc(Preconditioner):
     """BRAS with a coarse space: BDDC with one cell to a subdomain.
 
+    Its `iteration_cost` and `usual_iterations` are known once `predict` has given a cost, or it has been set up.
+
     Parameters
     ----------
     null
@@ -130,8 +134,6 @@ class Bddc(Preconditioner):
         self.is_required = is_required
         self._solver: Preconditioner | None = None
         self._why_no_factor = ""
-        if is_required:
-            self.predict(math.inf)
 
     def _choose_solver(self, *, is_exact: bool) -> tuple[Preconditioner, Cost] | None:
         """Return the cheaper coarse solver with its cost, or None if neither suits. Multigrid suits nodal spaces."""
@@ -169,7 +171,8 @@ class Bddc(Preconditioner):
         own_cost, dual_per_primal = costs.on_worst_rank(self._comm, own_cost, dual_per_primal)
 
         self.iteration_cost = iteration_cost(self._cells) / 2 + own_cost + coarse.solve
-        self.usual_iterations = (LEAST_ITERATIONS + ITERATIONS_PER_DUAL_DOF * dual_per_primal) * system.block_size**0.7
+        scalar_iterations = LEAST_ITERATIONS + ITERATIONS_PER_DUAL_DOF * dual_per_primal
+        self.usual_iterations = scalar_iterations * system.block_size**ELASTICITY_POWER
 
     def predict(self, iterations: float) -> Cost | None:
         if not (self.is_required or self._stiffness.is_stiff or iterations >= SLOW_ITERATIONS):

@@ -97,7 +97,8 @@ class _SplitClass:
         cell = int(self._batches.cells_of(span)[np.argmin(growth < SINGULAR_GROWTH)])
         raise BrasError(
             f"The element matrix of {self._group.name(cell)} stays singular when its primal DOFs are fixed, so the "
-            "coarse space cannot serve it. Add a mass term, or use -ksp_type preonly -pc_type bras_condensation.",
+            "coarse space cannot serve it. If the whole system is singular too, add a mass term. Otherwise use "
+            "-ksp_type preonly -pc_type bras_condensation.",
             refusal=Refusal.NOT_DEFINITE,
         )
 

@@ -141,13 +141,13 @@ class PackageInterface(DistributedSolver):
         with together(self.numbering.comm):
             self._set_up_pc(matrix, symmetric=symmetric)
             if self._pc.getFailedReason():
-                raise BrasError("PETSc's part has failed")
+                raise BrasError("the package has failed")
 
         if self._pc.getType() == "redundant":  # It shows a failure only by its results.
             self._load.set(1)
             self._pc.apply(self._load, self._solution)
             if not math.isfinite(self._solution.norm()):
-                raise BrasError("PETSc's part has failed")
+                raise BrasError("the package has failed")
 
     def _solve_vectors(self, *, adjoint: bool) -> None:
         apply = conjugated(self._pc.applyTranspose) if adjoint else self._pc.apply
