@@ -77,9 +77,9 @@ class Machine:
     incomplete_solve_entry: float = 1.3
 
     #: Assembling the matrix of the coarse space and setting up algebraic multigrid on it: for each entry.
-    multigrid_set_up_entry: float = 200
+    multigrid_set_up_entry: float = 150
     #: One cycle of that, for the same.
-    multigrid_cycle_entry: float = 6
+    multigrid_cycle_entry: float = 3.5
 
     #: Python's share in one application of the coarse space.
     coarse_overhead: float = 3e4

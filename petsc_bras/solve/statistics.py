@@ -6,6 +6,8 @@ from .break_even import FactorUse
 
 #: A declared constant Jacobian is expected to serve this many times the solves that it has served so far.
 CONSTANT_JACOBIAN_FACTOR = 6
+#: A stiff system is solved either once or in a long loop. So after two solves, the same holds with this factor.
+STIFF_FACTOR = 4
 #: A recent mean is that of about so many solves.
 RECENT_SOLVES = 4
 #: The initial guess is first tried for so many solves. Later trials are longer, for programs that solve in turn for
@@ -59,6 +61,8 @@ class SolveStatistics:
         self.value_sets = 1
         #: Whether the program has declared the values constant.
         self.is_declared_constant = False
+        #: Whether the matrix is a stiffness matrix, or that of a stiff step.
+        self.is_stiff = False
         #: The mean cost of a solve with the present iterative preconditioner, or 0 before the first.
         self.solve_cost = 0.0
         #: The initial guess of the last solve. Its cost is part of `solve_cost`.
@@ -109,6 +113,8 @@ class SolveStatistics:
     def expected_solves(self) -> int:
         """The solves to expect with the present values: as many more as so far, or as the last values served."""
         factor = 1
+        if self.is_stiff and self.value_sets == 1 and self.solves > 1:
+            factor = STIFF_FACTOR
         if self.is_declared_constant and self.value_sets == 1:
             factor = CONSTANT_JACOBIAN_FACTOR
         return max(factor * self.solves, self._solves_before - self.solves, 1)

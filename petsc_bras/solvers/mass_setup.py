@@ -185,6 +185,7 @@ class SolverBuilder:
 
         stiffness = self._cells.stiffness(source)
         is_stiff = stiffness.is_stiff or not skeleton.has_bras_alone
+        statistics.is_stiff = is_stiff
         null = np.zeros((0, source.numbering.size), SCALAR)
         if is_stiff:
             self._share_product(pc, source, condensation)

@@ -162,9 +162,10 @@ def test_a_time_loop_on_a_users_mesh(family, solves, shared_folder, capfd):
     words = "--family", family, "--degree", 2, "--mesh", shared_folder / "a.msh", "--output", shared_folder / "x.json"
     command("mass", *words, "--time-loop", 4)
     assert "| Fischer 3 " in COMM.bcast(capfd.readouterr().out)
-    for row in results.read(shared_folder / "x.json")["runs"]:
-        assert row["true_residual"] <= 1e-8
-        assert row["extra"]["solves_done"] == solves
+    runs = results.read(shared_folder / "x.json")["runs"]
+    assert max(run["true_residual"] for run in runs) <= 1e-8
+    # A peer that has lost stops early.
+    assert [run["extra"]["solves_done"] for run in runs if run["options"]["pc_type"] == "bras"] == [solves]
 
 
 def test_help_lists_our_options_in_a_block_script():

@@ -69,7 +69,7 @@ def test_an_unchanged_jacobian_is_neither_set_up_nor_probed(mat_type, constant, 
     problem = fd.LinearVariationalProblem(mass(space), load, u, zero_on(space, 1), constant_jacobian=constant, **more)
     (
         solver := fd.LinearVariationalSolver(
-            problem, solver_parameters=FAST | {"mat_type": mat_type, "pc_bras_factor": "never"}
+            problem, solver_parameters=FAST | {"mat_type": mat_type, "pc_bras_factor": "never", "pc_bras_history": 0}
         )
     ).solve()
     before = events("BRASSetUp"), events("MatMult")
@@ -120,7 +120,8 @@ def test_a_time_loop_switches_and_with_a_constant_jacobian_sooner(factor, step, 
     load, moments, fields = random_rhs(space), [], [fd.Function(space) for _ in range(2)]
     for constant, u in enumerate(fields):
         problem = fd.LinearVariationalProblem(mass(space), load, u, constant_jacobian=bool(constant))
-        options = FAST | {"mat_type": "matfree", "pc_bras_factor": factor}
+        # The load never changes, so a guess would leave nothing to do.
+        options = FAST | {"mat_type": "matfree", "pc_bras_factor": factor, "pc_bras_history": 0}
         solver, switched = fd.LinearVariationalSolver(problem, solver_parameters=options), []
         while len(switched) < 100 and not any(switched):
             u.zero()

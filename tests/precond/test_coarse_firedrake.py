@@ -37,7 +37,7 @@ def check(form, bcs, options, **more):
             with function.dat.vec as vector:
                 vector.shift(-vector.sum() / vector.size)
     assert_same(found, expected, 1e-6)
-    return solver.snes.ksp
+    return solver
 
 
 def poisson(mesh):
@@ -50,14 +50,14 @@ def poisson(mesh):
 def test_poisson_with_boundary_values(options, side):
     mesh = unit_mesh(2, 12, perturb=0.15)
     mesh.coordinates.dat.data[:] *= side
-    assert check(poisson(mesh), [1], options).its < 30
+    assert check(poisson(mesh), [1], options).snes.ksp.its < 30
 
 
 @pytest.mark.parametrize("factor", ["never", "always"])
 def test_poisson_with_its_null_space(factor):
     mesh = unit_mesh(2, 12, perturb=0.15)
     null_space = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
-    assert check(poisson(mesh), [], ITERATING | {"pc_bras_factor": factor}, nullspace=null_space).its < 30
+    assert check(poisson(mesh), [], ITERATING | {"pc_bras_factor": factor}, nullspace=null_space).snes.ksp.its < 30
 
 
 def test_elasticity_gives_multigrid_the_rigid_body_modes(shared_folder):
@@ -65,9 +65,9 @@ def test_elasticity_gives_multigrid_the_rigid_body_modes(shared_folder):
     u = fd.TrialFunction(space)
     v = fd.TestFunction(space)
     form = (inner(fd.sym(grad(u)), fd.sym(grad(v))) + inner(fd.div(u), fd.div(v))) * dx
-    ksp = check(form, [1], ITERATING | {"bras_coarse_pc_type": "gamg"})
-    assert ksp.its < 110
-    assert "has attached near null space" in view_of(ksp, shared_folder)
+    solver = check(form, [1], ITERATING | {"bras_coarse_pc_type": "gamg"})
+    assert solver.snes.ksp.its < 110
+    assert "has attached near null space" in view_of(solver.snes.ksp, shared_folder)
 
 
 @pytest.mark.parametrize("options", [ITERATING, UNDER_CG])
@@ -75,6 +75,6 @@ def test_a_stiff_grad_div_step(options, shared_folder):
     space = fd.FunctionSpace(unit_mesh(2, 12, perturb=0.15), "RT", 2)
     u = fd.TrialFunction(space)
     v = fd.TestFunction(space)
-    ksp = check((inner(u, v) + 10 * inner(fd.div(u), fd.div(v))) * dx, [1], options | {"ksp_rtol": 1e-13})
-    assert ksp.its < 40
-    assert "coarse space: " in view_of(ksp, shared_folder)
+    solver = check((inner(u, v) + 10 * inner(fd.div(u), fd.div(v))) * dx, [1], options | {"ksp_rtol": 1e-13})
+    assert solver.snes.ksp.its < 40
+    assert "coarse space: " in view_of(solver.snes.ksp, shared_folder)

@@ -36,6 +36,9 @@ BOOMERAMG: Options = {
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
 }
+#: Where a cell has at least so many primal DOFs, as in 3D, these further options halve the set-up.
+DENSE_CELL = 4
+AGGRESSIVE: Options = {"pc_hypre_boomeramg_agg_nl": 1, "pc_hypre_boomeramg_agg_num_paths": 2}
 
 
 def _on_diagonal(values: Array) -> Piece:
@@ -66,6 +69,7 @@ class Multigrid(Preconditioner):
         self._owned: list[PETSc.Object] = []
 
         primal_dofs = max((int(positions.sum()) for positions in system.primal), default=0)
+        self._is_dense = self._comm.allreduce(primal_dofs, op=MPI.MAX) >= DENSE_CELL
         self._entries = self._comm.allreduce(ENTRIES_PER_PRIMAL_DOF * primal_dofs * system.reduced.size, op=MPI.MAX)
 
     def predict(self, iterations: float) -> Cost:
@@ -107,6 +111,8 @@ class Multigrid(Preconditioner):
         prefix = self._options.prefix
         default_type = "hypre" if HAS_BOOMERAMG and self._system.block_size == 1 else "gamg"
         kind = PETSc.Options(prefix).getString("pc_type", default_type)
+        if kind == "hypre" and self._is_dense:
+            return supplied(prefix, BOOMERAMG | AGGRESSIVE)
         if kind == "hypre":
             return supplied(prefix, BOOMERAMG)
         if kind == "gamg":

@@ -70,7 +70,7 @@ class CoarseSystem:
         self.skeleton_rows = np.flatnonzero(_consistent(cells, self.primal)[: skeleton.size])
 
         primal_rows = np.arange(layout.numbering.size)[layout.kept][self.skeleton_rows]
-        nodes = np.unique(primal_rows // block_size)
+        nodes = np.flatnonzero(np.bincount(primal_rows // block_size))
         self.operator_rows = (block_size * nodes[:, None] + np.arange(block_size)).ravel()
         self.rows = np.searchsorted(self.operator_rows, primal_rows)
 
