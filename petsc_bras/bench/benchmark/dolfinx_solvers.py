@@ -116,7 +116,7 @@ def boomeramg(dim: int) -> Options:
     """
     settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": {2: 0.25, 3: 0.5}[dim]}
     settings |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel", "no_CF": True}
-    settings["agg_nl"] = int(dim == 3)
+    settings |= {"agg_nl": int(dim == 3), "agg_num_paths": 2}
     return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{name}": value for name, value in settings.items()}
 
 
