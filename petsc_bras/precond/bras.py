@@ -21,6 +21,8 @@ from .base import Cost, Preconditioner
 CG_VECTOR_PASSES = 7
 #: Pairs of cells save about this part of a solve.
 PAIRS_SAVING = 0.3
+#: They have more DOFs to eliminate and to recover, which adds about so many iterations to each solve.
+PAIRS_EXTRA_ITERATIONS = 1.5
 #: Their set-up costs about so many iterations.
 PAIRS_SET_UP_ITERATIONS = 150
 
@@ -82,7 +84,7 @@ class BrasOnPairs(Preconditioner):
         return self._can_pair()
 
     def predict(self, iterations: float) -> Cost:
-        return Cost(self._set_up_cost, iterations * self.iteration_cost)
+        return Cost(self._set_up_cost, (iterations + PAIRS_EXTRA_ITERATIONS) * self.iteration_cost)
 
     def set_up(self) -> None:
         self.is_set_up = True
