@@ -237,7 +237,7 @@ def test_a_slow_iteration_goes_on_with_an_incomplete_factor_and_beats_plain_ilu(
 def test_an_incomplete_factor_that_was_given_up_wrongly_is_taken_back(monkeypatch):
     monkeypatch.setattr(selector, "PATIENCE", 0)
     system, steps = grad_div(), []
-    solver = solver_of(system.form, system.rhs, HYBRID | {"trace_ksp_rtol": 1e-8})
+    solver = solver_of(system.form, system.rhs, HYBRID | {"trace_ksp_rtol": 1e-8, "pc_bras_history": 0})
     direct = solved(solver_of(system.form, system.rhs, DIRECT))
     for _ in range(4):
         assert_same(solved(solver), direct, 1e-5)
