@@ -65,7 +65,7 @@ class _NoIteration(Preconditioner):
         why = self._statistics.failures[Factor.name]
         raise BrasError(
             f"This system can be solved only by a factor, and that has failed: {why}. If it is singular, set its null "
-            "space. If memory is short, use more ranks."
+            "space. If memory is short, use more ranks. If it needs pivoting, use a PETSc that has MUMPS."
         )
 
 

@@ -211,7 +211,7 @@ def test_refusals():
     ):
         with pytest.raises(petsc_bras.BrasError, match=message):
             petsc_bras.elements_from_form(form, bcs)
-    with pytest.raises(PETSc.Error, match=r"(?s)near \(.*singular, indefinite or not finite"):
+    with pytest.raises(PETSc.Error, match=r"(?s)near \(.*singular or not finite"):
         problem_of(mass_form(space, fem.Constant(space.mesh, 0.0)), FAST).solve()
     with pytest.raises(PETSc.Error, match="not quadrilaterals or hexahedra"):
         problem_of(u * v * dx, FAST | {"pc_bras_storage": "tensor"}).solve()

@@ -157,7 +157,7 @@ def test_a_singular_system_without_its_null_space_gets_no_factor_and_no_false_su
 )
 def test_an_explicit_choice_rules_out_the_factor(make, options):
     problem, before = make(), events("BRASFactorise")
-    assert check(make_ksp(problem.operator(), options, pc_bras_factor="always"), problem) > 3
+    assert check(make_ksp(problem.operator(), options, pc_bras_factor="always", pc_bras_coarse="never"), problem) > 3
     assert events("BRASFactorise") == before
 
 
@@ -210,9 +210,10 @@ def test_the_view_gives_the_size_of_a_factor_whoever_has_made_it(package, shared
     skeleton = problem.reference()[0][:882, :882]
     rows, columns = np.nonzero(np.tril(skeleton))
     number = np.dtype(SCALAR).itemsize / 1e6
+    index = np.dtype(PETSc.IntType).itemsize / 1e6
     for (size,) in sizes:
         assert float(size) >= len(rows) * number
-        assert float(size) <= 2 * len(skeleton) * (rows - columns).max() * number
+        assert float(size) <= 2 * len(skeleton) * (rows - columns).max() * (number + index)
 
 
 def test_the_smoother_takes_the_levels_of_its_incomplete_factor():

@@ -144,7 +144,7 @@ def test_on_many_ranks_no_method_is_chosen_that_would_pass_the_limit(ranks, may_
     chosen = []
     monkeypatch.setattr(DirectFactor, "set_up", lambda self: chosen.append(self._choose()[0]))
     outcomes = set()
-    for own in (30, 300, 1120, 3000, 30_000):
+    for own in (3, 30, 300, 1120, 3000, 30_000):
         size = InterfaceCounts(ranks, ranks * own // 2, own, float(ranks) * own**2)
         factor.analysis.interface = size
         statistics = SolveStatistics()

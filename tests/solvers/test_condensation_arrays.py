@@ -221,9 +221,12 @@ def test_a_singular_saddle_point_system_names_the_null_space_which_mends_it():
     expected[problem.field == 1] -= expected[problem.field == 1].mean()
     load = problem.reference()[0] @ expected
     ksp = make_ksp(matrix, CONDENSE)
-    with pytest.raises(PETSc.Error) as caught:
-        solve(ksp, load)
-    assert "set its null space" in str(caught.value.__cause__)
+    if HAS_MUMPS:
+        with pytest.raises(PETSc.Error) as caught:
+            solve(ksp, load)
+        assert "set its null space" in str(caught.value.__cause__)
+    else:  # The perturbed pivots make the factor regular.
+        assert close(problem.reference()[0] @ solve(ksp, load), load, 1e-8)
 
     matrix.setNullSpace(problem.null_space(matrix))
     assert close(solve(ksp, load), expected, 1e-8)

@@ -5,6 +5,7 @@ import pytest
 from petsc4py import PETSc
 
 import petsc_bras
+from petsc_bras.precond.factor.package import HAS_MUMPS
 
 from darcy import Darcy
 from helpers import (
@@ -144,7 +145,11 @@ def test_refusals_name_the_cause_and_bras_condensation():
         assert "bras_condensation" in str(caught.value.__cause__)
 
     remedy = {"ksp_type": "preonly", "pc_type": "bras_condensation", "condensed_ksp_rtol": 1e-13}
-    singular.check(make_ksp(singular.operator(), remedy))
+    if HAS_MUMPS:
+        singular.check(make_ksp(singular.operator(), remedy))
+    else:
+        with pytest.raises(PETSc.Error, match="use a PETSc that has MUMPS"):
+            singular.check(make_ksp(singular.operator(), remedy))
     assert close(solve(make_ksp(crowded.operator(), remedy), crowded.reference()[0] @ np.ones(4)), np.ones(4), 1e-10)
 
 

@@ -16,7 +16,7 @@ from ...core.inner import supplied
 from ...core.numbering import Numbering
 from ...core.operators import conjugated
 from ...native.kernels import Array
-from ...native.plugin import INDEX, SCALAR
+from ...native.plugin import EPSILON, INDEX, SCALAR
 from .interface import Blocks, DistributedSolver
 
 #: Without MUMPS, each rank factorises a copy of the interface's matrix.
@@ -27,6 +27,8 @@ PREFIX = "factor_"
 ENTRY_BYTES = 64
 #: The same for the fixed buffers of MPI and of a package.
 BUFFER_BYTES = 8 << 20
+#: Without MUMPS, this takes the place of a zero pivot in the equilibrated matrix.
+TINY_PIVOT = EPSILON**0.5
 
 
 class PackageOptions(NamedTuple):
@@ -41,6 +43,19 @@ class PackageOptions(NamedTuple):
     def names_a_package(self) -> bool:
         """Whether the user has chosen the solver. On one rank it then factorises the whole reduced matrix."""
         return PREFIX + "pc_type" in self.options or PREFIX + "pc_factor_mat_solver_type" in self.options
+
+
+def _pivoting_options(*, is_serial: bool) -> dict[str, object]:
+    """Return the default options for a matrix that needs pivoting."""
+    if HAS_MUMPS:  # Pivoting delays eliminations, for which MUMPS needs more work space than it has forecast.
+        return {PREFIX + "mat_mumps_icntl_14": 200}
+    # PETSc's own factor cannot pivot. It perturbs a tiny pivot instead, and the Krylov method corrects for that.
+    prefix = PREFIX + ("pc_factor_" if is_serial else "redundant_pc_factor_")
+    return {
+        prefix + "shift_type": "inblocks",
+        prefix + "zeropivot": TINY_PIVOT / 100,
+        prefix + "shift_amount": TINY_PIVOT,
+    }
 
 
 class PackageInterface(DistributedSolver):
@@ -125,8 +140,7 @@ class PackageInterface(DistributedSolver):
         elif is_serial:  # The rows are already in a good order.
             self._pc.setFactorOrdering("natural")
 
-        # Pivoting delays eliminations, for which MUMPS needs more work space than it has forecast.
-        defaults = {PREFIX + "mat_mumps_icntl_14": 200} if HAS_MUMPS and self._needs_pivoting else {}
+        defaults = _pivoting_options(is_serial=is_serial) if self._needs_pivoting else {}
         with supplied(options.prefix, defaults | options.options):
             self._pc.setFromOptions()
             self._pc.setUp()
