@@ -6,7 +6,9 @@ import pytest
 from darcy import Darcy
 from helpers import SOLVERS, Problem, close, random, random_spd, solve
 
-FAST, HYBRID = SOLVERS["fast"], {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-11}
+#: These tests are about BRAS and the factor. A coarse space would solve the slow grids at once.
+FAST = SOLVERS["fast"] | {"pc_bras_coarse": "never"}
+HYBRID = {"ksp_type": "preonly", "pc_type": "bras_hybridization", "trace_ksp_rtol": 1e-11}
 
 
 class Grid(Problem):

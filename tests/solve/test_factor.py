@@ -83,8 +83,8 @@ def costly_iterations(monkeypatch):
 
 def test_a_slow_iteration_goes_on_with_the_factor(shared_folder, costly_iterations):
     problem = Grid.of(24, gap=1e-6)
-    slow = check(make_ksp(problem.operator(), FAST, pc_bras_coarse="never", pc_bras_factor="never"), problem)
-    ksp = make_ksp(problem.operator(), FAST, pc_bras_coarse="never")
+    slow = check(make_ksp(problem.operator(), FAST, pc_bras_factor="never"), problem)
+    ksp = make_ksp(problem.operator(), FAST)
     ksp.setConvergenceHistory()
     assert 24 < check(ksp, problem) < slow / 2
     assert len(ksp.getConvergenceHistory()) == ksp.its + 1

@@ -109,7 +109,7 @@ def test_the_factor_of_earlier_values_preconditions_later_ones(shared_folder, co
     monkeypatch.setattr(forecast, "local_factor", lambda *unused: Cost(3e7, 1e4))
     problem = Grid.of(16, gap=0.01)
     operator = problem.operator()
-    ksp = make_ksp(operator, FAST, ksp_bras_pairs="never", pc_bras_coarse="never")
+    ksp = make_ksp(operator, FAST, ksp_bras_pairs="never")
     before = events("BRASFactorise")
     counts = []
     for _ in range(30):
