@@ -39,6 +39,8 @@ class ReducedMatrix(NamedTuple):
     diagonal: Array
     #: Any of PETSc's objects on the same ranks.
     on: PETSc.Object
+    #: Whether it could have a null space, along which the solutions could grow.
+    may_be_singular: bool = True
 
 
 class Sequence:
@@ -177,8 +179,8 @@ class InitialGuess:
         return math.hypot(*self._matrix.fields.norms(y, self._matrix.diagonal, self._matrix.on).times_root)
 
     def _has_grown(self, sequence: Sequence) -> bool:
-        """Return whether the guess is far too large. It grows slowly, so this is checked only now and then."""
-        if sequence.statistics.guesses % 8:
+        """Return whether the guess is far too large."""
+        if not self._matrix.may_be_singular:
             return False
         return self._size_of(sequence.guess) > LARGEST_GROWTH * sequence.growth * self._load_size
 

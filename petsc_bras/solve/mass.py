@@ -114,6 +114,7 @@ class MassSolver:
             fields=scales.reduced_fields,
             diagonal=scales.reduced_diagonal,
             on=operator.matrix,
+            may_be_singular=is_stiff or not self.cells_match_operator,
         )
         self.guess = InitialGuess(matrix, history)
         self._pipeline = Pipeline(operator, reduction, self.guess, self._krylov)

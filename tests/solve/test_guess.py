@@ -291,6 +291,7 @@ def test_a_solve_that_fails_after_a_guess_is_made_again_without_one(monkeypatch,
 
     monkeypatch.setattr(History, "project", poor)
     monkeypatch.setattr("petsc_bras.solve.guess.WORST_RESIDUAL", np.inf)
+    monkeypatch.setattr("petsc_bras.solve.guess.LARGEST_GROWTH", np.inf)
     loop.solve(loop.load(2))
     assert "a solve has failed with it" in view_of(loop.ksp, shared_folder)
 
