@@ -3,6 +3,7 @@ import gc
 import itertools
 import os
 import sys
+import weakref
 from importlib.util import find_spec
 
 import pytest
@@ -99,6 +100,12 @@ def clean_options():
     yield
     for name in set(PETSc.Options().getAll()) - before:
         PETSc.Options().delValue(name)
+
+
+@pytest.fixture(autouse=True)
+def own_memory_budget(monkeypatch):
+    """An earlier test's solver counts against the limit until it is collected, and that happens at any time."""
+    monkeypatch.setattr("petsc_bras.precond.factor.budget._held", weakref.WeakKeyDictionary())
 
 
 @pytest.fixture

@@ -90,7 +90,6 @@ def costly_iterations(monkeypatch):
 
 
 def test_solvers_share_the_memory_limit(shared_folder, costly_iterations, monkeypatch):
-    monkeypatch.setattr("petsc_bras.precond.factor.budget._held", {})
     monkeypatch.setattr(forecast, "local_factor", lambda *unused: Cost(1e5, 1e4, 2e6))
     problem = Grid.of(16, gap=0.3)
     options = FAST | {"pc_bras_factor_memory": 3.5, "ksp_bras_pairs": "never"}

@@ -167,7 +167,7 @@ def test_a_tightened_tolerance_follows_the_excess_of_x():
     problem.matrices[:] = np.eye(4) - 0.2499 * np.where(np.arange(30) % 2, 1, 0.1)[:, None, None]
     (mass, inverse), (_, rhs, exact) = problem.reference(), system(problem)
     excess = (np.vdot(rhs, inverse @ rhs) / np.vdot(rhs, exact)).real
-    x = solve(make_ksp(problem.operator(), FAST, ksp_rtol=0.1, ksp_bras_tighten=True), rhs)
+    x = solve(make_ksp(problem.operator(), FAST, ksp_rtol=0.1, ksp_bras_tighten=True, pc_bras_coarse="never"), rhs)
     assert excess > 30
     assert np.linalg.norm(mass @ x - rhs) <= 0.1 / excess * np.linalg.norm(rhs)
 
