@@ -58,7 +58,7 @@ def test_cg_and_its_preconditioner_compute_the_element_matrices_once(sign):
     ksp = make_ksp(matrix, {"ksp_type": "cg", "pc_type": "bras", "ksp_rtol": 1e-11, "pc_bras_weights": "diagonal"})
     b = random(np.random.default_rng(0), problem.size)
     assert close(solve(ksp, b), np.linalg.solve(problem.reference()[0], b), 1e-8)
-    assert 300 <= COMM.allreduce(sum(computed)) < 500  # The rest are samples.
+    assert 300 <= COMM.allreduce(sum(computed)) < 400 + 60 * COMM.size  # The rest are each rank's samples.
 
     # The shared product is right, and is given up when the arrays change on one rank, or the PC is destroyed.
     y = matrix.createVecLeft()
