@@ -104,8 +104,8 @@ def _on_all_rows(
     whole_bras = functools.partial(WholeBras, condensation, operator, altered=altered, removes_null_space=not matches)
     alone = whole_bras(assembled=assembled, coarse=None)
     if coarse is None:
-        return _Methods([alone], None, None)
-    return _Methods([alone], whole_bras(assembled=None, coarse=coarse), None)
+        return _Methods([alone], with_coarse_space=None, factor=None)
+    return _Methods([alone], with_coarse_space=whole_bras(assembled=None, coarse=coarse), factor=None)
 
 
 def _stores_mass(source: Source) -> bool:
@@ -121,7 +121,7 @@ def _pins(condensation: Condensation, null: Array) -> list[Piece]:
     return [pins(condensation.reduced, condensation.reduced_diagonal(), on_skeleton)]
 
 
-def _coarse(
+def _bras_with_coarse_space(
     skeleton: _Skeleton, stiffness: Stiffness, null: Array, settings: MassSettings, *, may_switch: bool
 ) -> Bddc | None:
     """Return BRAS with a coarse space, if the solver may use that. A solver that cannot switch must decide now."""
@@ -194,7 +194,7 @@ class SolverBuilder:
             skeleton.factor.pin(_pins(condensation, null), len(null))
 
         may_switch = is_match(mismatch) and request.method == "cg"
-        coarse = _coarse(skeleton, stiffness, null, settings, may_switch=may_switch)
+        coarse = _bras_with_coarse_space(skeleton, stiffness, null, settings, may_switch=may_switch)
         if is_match(mismatch) and assembled is None:
             methods = _Methods(self._on_skeleton(skeleton, request, stiffness), coarse, skeleton.factor)
         else:
@@ -309,7 +309,7 @@ class SolverBuilder:
             pairs = False  # A pair's DOFs are not in the order of its mesh entities.
         cells = make_storage(source, settings, condense=condense, pairs=pairs)
 
-        skeleton = _Skeleton(Condensation(cells), None, None)
+        skeleton = _Skeleton(Condensation(cells), factor=None, coarse=None)
         if isinstance(cells, CellSystem) and request.method == "cg" and not is_assembled:
             skeleton.factor = selection.make_factor(skeleton.condensation)
         if isinstance(cells, CellSystem) and has_coarse_space:
